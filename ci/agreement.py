@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 
 os.environ.setdefault("JAX_ENABLE_X64", "1")
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 
 import pytest
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 import xpreg
-from xpreg import nag as correg  # in place of: from naginterfaces.library import correg
+from xpreg import nag as correg
 
 # Four ingredients of cement, and the heat evolved as it sets: Woods, Steinour and Starke (1932).
 data = np.array(

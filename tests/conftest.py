@@ -24,6 +24,16 @@ if find_spec("jaxlib") and version("jaxlib").startswith(("0.8.", "0.9.", "0.10."
 os.environ.setdefault("XLA_FLAGS", XLA_FLAGS)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="run the tests marked slow too")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--all"):
+        config.hook.pytest_deselected(items=[x for x in items if x.get_closest_marker("slow")])
+        items[:] = [x for x in items if not x.get_closest_marker("slow")]
+
+
 @pytest.fixture(params=LIBRARIES)
 def put(request):
     """Each array library in turn: ``put(x)`` is `x` as one of its arrays."""

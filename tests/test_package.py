@@ -41,7 +41,7 @@ def test_the_compiled_kernel_works_where_no_cache_can_be_written():
     python("""
 import numba.core.caching, numpy as np, xpreg
 numba.core.caching.CacheImpl._locator_classes = []
-from xpreg._kernels import cpu  # Every entry point is set up here. This one compiles quickest.
+from xpreg._kernels.stepwise import numba as cpu
 X = np.array([1.0, 2, 3]).reshape(1, 1, 3, 1)
 assert np.isclose(cpu.narrow_products(X, X[..., 0], None, True)[0].item(), 2)
 """)

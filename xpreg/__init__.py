@@ -4,14 +4,15 @@ import importlib as _importlib
 import sys as _sys
 import typing as _typing
 
-from ._api.record import register_pytrees as _register_pytrees
-from ._api.selection import Path, Selection
-from ._api.stepwise import stepwise, stepwise_cov
-from ._status import FallbackWarning, SelectionWarning, Status
+from ._api.results.record import register_pytrees as _register_pytrees
+from ._api.selection.result import Path, Selection
+from ._api.selection.stepwise import stepwise, stepwise_cov
+from ._status import DataWarning, FallbackWarning, SelectionWarning, Status
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "DataWarning",
     "FallbackWarning",
     "LinearModel",
     "Moments",
@@ -33,22 +34,22 @@ if _typing.TYPE_CHECKING:
     from . import nag as nag
     from . import plot as plot
     from . import sklearn as sklearn
-    from ._api.bootstrap import bootstrap
     from ._api.environment import backends
-    from ._api.linear_model import LinearModel, fit
-    from ._api.moments import Moments, moments
-    from ._api.stability import Stability
+    from ._api.linear.model import LinearModel, fit
+    from ._api.resampling.bootstrap import bootstrap
+    from ._api.resampling.stability import Stability
+    from ._api.selection.moments import Moments, moments
     from ._api.sweep import sweep
 else:
     # What a selection does not need is imported on first use, from these modules of `_api`.
     _HOMES = {
-        "bootstrap": "bootstrap",
+        "bootstrap": "resampling.bootstrap",
         "backends": "environment",
-        "LinearModel": "linear_model",
-        "fit": "linear_model",
-        "Moments": "moments",
-        "moments": "moments",
-        "Stability": "stability",
+        "LinearModel": "linear.model",
+        "fit": "linear.model",
+        "Moments": "selection.moments",
+        "moments": "selection.moments",
+        "Stability": "resampling.stability",
         "sweep": "sweep",
     }
 

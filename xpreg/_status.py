@@ -46,6 +46,10 @@ class FallbackWarning(UserWarning):
     """The backend or kernel that was asked for could not run, and another took its place."""
 
 
+class DataWarning(UserWarning):
+    """The input is legal, but probably not what was meant. The result stays as it is."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the line that called into xpreg, however deep the cause lies."""
     frame: FrameType | None = sys._getframe()
@@ -56,7 +60,8 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 # Pickles and tracebacks name the public home, so that private modules are free to move.
-Status.__module__ = SelectionWarning.__module__ = FallbackWarning.__module__ = "xpreg"
+for _public in (Status, SelectionWarning, FallbackWarning, DataWarning):
+    _public.__module__ = "xpreg"
 
 # Plain integers for the kernels: NumPy widens an int32 array that meets an enum member.
 NONFINITE = Status.NONFINITE.value

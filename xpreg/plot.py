@@ -3,9 +3,9 @@
 import numpy as np
 
 from . import Selection, Stability
-from ._api.options import whole_number
-from ._api.tables import printable
-from ._api.variables import held, input_columns, response_names, variables
+from ._api.arguments.options import whole_number
+from ._api.results.text import printable
+from ._api.results.variables import held, input_columns, response_names, variables
 from ._arrays import to_numpy
 
 try:

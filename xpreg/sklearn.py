@@ -7,10 +7,10 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from . import SelectionWarning, Status, stepwise
-from ._api.columns import Columns, whole_groups
-from ._api.frames import check_thresholds
-from ._api.options import one_of
-from ._api.predict import predict
+from ._api.arguments.columns import Columns, whole_groups
+from ._api.arguments.options import one_of
+from ._api.results.predict import predict
+from ._api.tables.frames import check_thresholds
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin

@@ -139,7 +139,7 @@ def test_backward_selection_down_to_nothing(run):
 
 def test_a_history_that_fills_up_is_started_afresh(run, monkeypatch):
     X, y = regression(9, (B,), 31, 12)
-    monkeypatch.setattr("xpreg._kernels.rule.Rule.capacity", 14)
+    monkeypatch.setattr("xpreg._kernels.problem.rule.Rule.capacity", 14)
     options = {"start": "full", "enter": 3, "force": [11]}
     result = run.via_cov(X, y, trace=True, **options)
     assert result.n_steps.max() > 5
@@ -171,7 +171,7 @@ def test_aicc_where_many_problems_share_a_few_values_of_n(run):
 @pytest.mark.parametrize("capacity", [150, 500])
 def test_the_compiled_kernel_folds_a_long_history(capacity, monkeypatch):
     pytest.importorskip("numba")
-    monkeypatch.setattr("xpreg._kernels.rule.Rule.capacity", capacity)
+    monkeypatch.setattr("xpreg._kernels.problem.rule.Rule.capacity", capacity)
     X, y = regression(12, (2,), 300, 131)
     X[..., 7], options = np.nan, {"direction": "backward", "exclude": [7], "trace": True}
     result = xpreg.stepwise(X, y, kernel="compiled", **options)

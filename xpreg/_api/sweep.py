@@ -13,8 +13,8 @@ from .._arrays import (
     quiet,
     to_numpy,
 )
-from .._kernels import sweep as kernel
-from .inputs import as_real, batch_shape, leader, precision, refuse_dask
+from .._kernels.stepwise import sweep as kernel
+from .arguments.inputs import as_real, batch_shape, leader, precision, refuse_dask
 
 
 @on_input_device

@@ -6,15 +6,17 @@ import sys
 import numpy as np
 
 from .._arrays import Array, is_traced, library, move, on_device_of, quiet, to_numpy
-from .._kernels import moments
-from .._kernels.moments import Sums
-from .._kernels.problems import Outcome, outcome_layout
-from .._kernels.rule import Rule
+from .._kernels.problem.problems import Outcome, outcome_layout
+from .._kernels.problem.rule import Rule
+from .._kernels.sums import moments
+from .._kernels.sums.moments import Sums
 from .._status import FallbackWarning, warn
-from . import blockwise, engines, placement, probe, small
-from .host import Request, Run, choose_kernel, on_numpy
-from .layout import Arrays, align, whole_batch
-from .memory import check_fits, size_of
+from . import placement, probe
+from .blocks import blockwise, engines
+from .blocks.layout import Arrays, align, whole_batch
+from .blocks.memory import check_fits, size_of
+from .host import small
+from .host.run import Request, Run, choose_kernel, on_numpy
 
 _FAILURES = {"jax": probe.jax_failure, "cupy": probe.cupy_failure}
 
@@ -26,7 +28,7 @@ def select(arrays: Arrays, like: Array, rule: Rule, request: Request) -> Run:
         return Run(outcome, "numpy", "portable")
     arrays = align(arrays)
     if home == "dask":
-        from . import dask
+        from .dask import graphs as dask
 
         return dask.select(arrays, rule, request)
     _refuse_gradients(arrays)
@@ -52,7 +54,7 @@ def _run(backend: str, arrays: Arrays, like: Array, rule: Rule, request: Request
     if backend == "numpy":
         return on_numpy(arrays, rule, request)
     if backend == "cupy":
-        from . import cupy
+        from .cupy import dispatch as cupy
 
         return cupy.select(arrays, like, rule, request)
     if backend == "jax":
@@ -110,7 +112,7 @@ def summarise(arrays: Arrays, like: Array, dtype: str, drop_missing: bool) -> Su
     """The means and sums of products of a batch, in the library of `like`."""
     arrays = align(arrays)
     if library(like) == "dask":
-        from . import dask
+        from .dask import graphs as dask
 
         return dask.summarise(arrays, dtype, drop_missing)
     if library(like) == "jax":
@@ -132,7 +134,7 @@ def summarise(arrays: Arrays, like: Array, dtype: str, drop_missing: bool) -> Su
 def merge(left: Sums, right: Sums) -> Sums:
     """The sums of two sets of rows together. All their arrays are in one library."""
     if library(left.xx) == "dask":
-        from . import dask
+        from .dask import graphs as dask
 
         return dask.merge(left, right)
     with quiet():

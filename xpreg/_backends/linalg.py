@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from .._arrays import Array, library, namespace, on_device_of, quiet
-from .._kernels import householder
-from .._kernels.linalg import Driver
+from .._kernels.qr import householder
+from .._kernels.qr.linalg import Driver
 
 Result = TypeVar("Result")
 

@@ -9,13 +9,14 @@ import sys
 
 import numpy as np
 
-from .._kernels.problems import outcome_layout
-from .._kernels.rule import Rule
-from . import blockwise, engines, probe
-from .host import Request
-from .layout import Arrays, Layout
-from .memory import size_of
-from .workers import usable_cores
+from .._kernels.problem.problems import outcome_layout
+from .._kernels.problem.rule import Rule
+from . import probe
+from .blocks import blockwise, engines
+from .blocks.layout import Arrays, Layout
+from .blocks.memory import size_of
+from .blocks.workers import usable_cores
+from .host.run import Request
 
 _LINK = 8e9  # Bytes a second between pageable host memory and a GPU.
 _PRODUCT = 1e-10  # Seconds for a core to add one product to a Gram matrix.
@@ -33,7 +34,7 @@ def choose(arrays: Arrays, rule: Rule, request: Request) -> str | None:
     if must_fuse and (rule.groups is not None or blockwise.wide(layout)):
         return None
     if spare > (_CALL if sys.modules.get("cupy") else _START) and probe.cupy_failure() is None:
-        from .cupy import fused_failure
+        from .cupy.dispatch import fused_failure
 
         return None if must_fuse and fused_failure(rule.dtype) else "cupy"
     # JAX compiles for every shape, and reaches a GPU only through a plugin.

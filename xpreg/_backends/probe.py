@@ -5,7 +5,7 @@ import importlib.util
 import sys
 from typing import NamedTuple
 
-from .workers import usable_cores
+from .blocks.workers import usable_cores
 
 
 class Backend(NamedTuple):
@@ -79,7 +79,7 @@ def jax_failure() -> str | None:
 def cupy() -> Backend:
     if failure := cupy_failure():
         return Backend("cupy", False, None, (), failure)
-    from .cupy import fused_failure
+    from .cupy.dispatch import fused_failure
 
     runtime = sys.modules["cupy"].cuda.runtime
     name = runtime.getDeviceProperties(runtime.getDevice())["name"].decode()

@@ -10,7 +10,7 @@ from .._arrays import Array, asarray_like, library, namespace, quiet, to_numpy
 def log(x: Array) -> Array:
     """The natural logarithm, with no warning about zeros, even when it is computed later."""
     if library(x) == "dask":
-        from . import dask
+        from .dask import graphs as dask
 
         return dask.elementwise(log, x)
     with quiet():
@@ -24,7 +24,7 @@ def f_tail(f: Array, numerator: Array | int, df: Array) -> Array:
 
         return distribution.f_tail(f, numerator, df)
     if library(f) == "dask":
-        from . import dask
+        from .dask import graphs as dask
 
         return dask.elementwise(f_tail, f, numerator, df)
     return _on_host(_fdtrc, f, numerator, df)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._api.inputs import as_real
+from .._api.arguments.inputs import as_real
 from .._arrays import quiet, to_numpy
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import Selection, sweep
 from .._arrays import quiet
-from .._kernels.rule import tolerances
+from .._kernels.problem.rule import tolerances
 
 _LINES = {
     "S": "Stepwise selection",

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import quiet
-from .._kernels.givens import delete_column
-from .._kernels.householder import reflector, triangularise
-from .._kernels.least_squares import NEGLIGIBLE
-from .._kernels.linalg import Driver
+from .._kernels.qr.givens import delete_column
+from .._kernels.qr.householder import reflector, triangularise
+from .._kernels.qr.least_squares import NEGLIGIBLE
+from .._kernels.qr.linalg import Driver
 from ._arguments import (
     NagAlgorithmicWarning,
     NagValueError,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._api.stepwise import stepwise_sscp
+from .._api.selection.stepwise import stepwise_sscp
 from .._arrays import quiet
 from ._arguments import (
     NagAlgorithmicWarning,

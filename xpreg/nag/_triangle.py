@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.householder import reflect
+from .._kernels.qr.householder import reflect
 
 Reflections = list[tuple[np.ndarray, np.ndarray]]
 

@@ -12,15 +12,15 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from ..._arrays import Array, is_traced, library
-from ..._kernels import moments
-from ..._kernels.prepare import EXACT, Grid, observations, prepare
-from ..._kernels.problems import Outcome, outcome_layout
-from ..._kernels.rule import Rule
-from ..blockwise import restore_sums, wide
-from ..host import Request, Run, choose_kernel, on_numpy
-from ..layout import Arrays, Layout, whole_batch
-from ..memory import groups_bytes
-from ..workers import progress_bar
+from ..._kernels.problem.problems import Outcome, outcome_layout
+from ..._kernels.problem.rule import Rule
+from ..._kernels.sums import moments
+from ..._kernels.sums.prepare import EXACT, Grid, observations, prepare
+from ..blocks.blockwise import restore_sums, wide
+from ..blocks.layout import Arrays, Layout, whole_batch
+from ..blocks.memory import groups_bytes
+from ..blocks.workers import progress_bar
+from ..host.run import Request, Run, choose_kernel, on_numpy
 from . import groups, loop
 from .distribution import f_quantile
 from .gradient import with_gradient

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._arrays import Array
-from ..._kernels.moments import missing_rows
-from ..._kernels.prepare import Grid, prepare
-from ..._kernels.problems import Outcome, Problems
-from ..._kernels.rule import Rule
-from ..._kernels.scaling import standardise
-from ..blockwise import wide
-from ..layout import Arrays, Layout
+from ..._kernels.problem.problems import Outcome, Problems
+from ..._kernels.problem.rule import Rule
+from ..._kernels.problem.scaling import standardise
+from ..._kernels.sums.moments import missing_rows
+from ..._kernels.sums.prepare import Grid, prepare
+from ..blocks.blockwise import wide
+from ..blocks.layout import Arrays, Layout
 from . import groups
 from .grid import typed
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._kernels.prepare import EXACT, Grid
-from ..layout import Layout
+from ..._kernels.sums.prepare import EXACT, Grid
+from ..blocks.layout import Layout
 from .loop import varying_as
 
 

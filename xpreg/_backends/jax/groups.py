@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._arrays import Array
-from ..._kernels import groups
-from ..._kernels.problems import Outcome, Problems
-from ..._kernels.rule import Rule
-from ..._kernels.trials import Model, Pair, Primitives
+from ..._kernels.problem.problems import Outcome, Problems
+from ..._kernels.problem.rule import Rule
+from ..._kernels.stepwise import groups
+from ..._kernels.stepwise.trials import Model, Pair, Primitives
 from .distribution import log_f_tail
 from .loop import varying_as
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._arrays import Array
-from ..._kernels.linalg import Driver
+from ..._kernels.qr.linalg import Driver
 
 
 def _scan_rows(step: Callable[..., Any], carry: Array, count: int) -> tuple[Array, Array]:

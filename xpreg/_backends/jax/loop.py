@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._arrays import Array
-from ..._kernels import search as steps
-from ..._kernels.problems import Outcome, Problems
-from ..._kernels.rule import Rule
-from ..._kernels.search import History, Search, State
+from ..._kernels.problem.problems import Outcome, Problems
+from ..._kernels.problem.rule import Rule
+from ..._kernels.stepwise import search as steps
+from ..._kernels.stepwise.search import History, Search, State
 
 _Result = TypeVar("_Result")
 _Carry = tuple[State, History, Array]

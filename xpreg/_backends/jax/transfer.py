@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from ..._arrays import Array, to_numpy
-from ..._kernels.problems import Outcome
-from ..._kernels.rule import Rule
-from .. import streaming
-from ..host import Request, Run
-from ..layout import Arrays, whole_batch
+from ..._kernels.problem.problems import Outcome
+from ..._kernels.problem.rule import Rule
+from ..blocks import streaming
+from ..blocks.layout import Arrays, whole_batch
+from ..host.run import Request, Run
 from . import dispatch
 
 _CHUNK = 2**30  # bytes

@@ -1,0 +1,180 @@
+"""Threads, interruption, progress and memory."""
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+import tracemalloc
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.lib.stride_tricks import sliding_window_view
+from threadpoolctl import ThreadpoolController
+
+import xpreg
+from datasets import covariance, regression
+from runners import assert_same
+from xpreg._backends.blocks import blockwise
+
+COV = covariance(*regression(1, (50,), 60, 20))[0]
+MANY = np.broadcast_to(COV, (100, *COV.shape))
+
+
+@pytest.fixture(params=["portable", "compiled"])
+def kernel(request):
+    if request.param == "compiled":
+        pytest.importorskip("numba")
+    xpreg.stepwise_cov(COV, 60, kernel=request.param)
+    return request.param
+
+
+def test_concurrent_callers_with_any_number_of_threads(kernel):
+    def select(threads):
+        return xpreg.stepwise_cov(MANY, 60, enter=threads, kernel=kernel, threads=threads)
+
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(select, [1, 2, 3, 7]))
+    for threads, result in zip([1, 2, 3, 7], results, strict=True):
+        for row in (0, 57, 99):
+            assert_same(result[row], xpreg.stepwise_cov(COV, 60, enter=threads))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
+def test_a_forked_child_can_use_threads_of_its_own(kernel):
+    expected = xpreg.stepwise_cov(MANY, 60, kernel=kernel, threads=2)
+
+    def child():
+        assert_same(xpreg.stepwise_cov(MANY, 60, kernel=kernel, threads=2), expected)
+
+    process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
+    with warnings.catch_warnings():  # JAX and Python warn of the threads that other tests left.
+        warnings.filterwarnings("ignore", message=".*fork")
+        process.start()
+    process.join(120)
+    assert process.exitcode == 0
+
+
+ENDLESS = """
+import signal, threading, numpy as np, xpreg
+from xpreg._backends.blocks import blockwise
+signal.signal(signal.SIGINT, signal.default_int_handler)
+cov = np.broadcast_to([[1, 0.5], [0.5, 1]], (2000, 2, 2))
+xpreg.stepwise_cov(cov, 30, kernel="{kernel}")
+prepare = blockwise.prepare
+
+def cycling(grid, *args, **kwargs):
+    print("started", flush=True)
+    return prepare(grid | {{"remove": grid["remove"] + 1e9}}, *args, **kwargs)
+
+blockwise.prepare, blockwise._BRIEF = cycling, 0
+try:
+    xpreg.stepwise_cov(cov, 30, kernel="{kernel}", max_steps=2**31 - 1)
+except KeyboardInterrupt:
+    for thread in set(threading.enumerate()) - {{threading.current_thread()}}:
+        if thread.is_alive():  # The interrupt may come while a later thread is being started.
+            thread.join()
+    print("stopped")
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends SIGINT")
+def test_ctrl_c_stops_the_workers_in_the_middle_of_a_search(kernel):
+    """The searches are made to cycle for billions of steps, so only the interrupt can end them."""
+    command = [sys.executable, "-c", ENDLESS.format(kernel=kernel)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            assert "started" in process.stdout.readline()
+            time.sleep(0.5)  # Let the workers get into their searches.
+            process.send_signal(signal.SIGINT)
+            assert process.communicate(timeout=60)[0].endswith("stopped\n")
+        finally:
+            process.kill()
+
+
+def test_blas_keeps_to_one_thread_under_the_workers_and_is_then_restored(monkeypatch):
+    blas = ThreadpoolController().select(threading_layer="pthreads")
+    if not len(blas) or threading.current_thread() is not threading.main_thread():
+        pytest.skip("it needs OpenBLAS with threads of its own, and the main thread")
+    seen, prepare = set(), blockwise.prepare
+
+    def spy(*args, **kwargs):
+        seen.add(min(library["num_threads"] for library in blas.info()))
+        return prepare(*args, **kwargs)
+
+    monkeypatch.setattr(blockwise, "prepare", spy)
+    X, y = regression(5, (), 30, 8)
+    y = y + np.random.default_rng(5).standard_normal((20_000, 30))
+    with blas.limit(limits=2):
+        xpreg.stepwise(X, y, kernel="portable", threads=2)
+        assert {library["num_threads"] for library in blas.info()} == {2}
+    assert seen == {1}
+
+
+def test_an_error_in_a_worker_reaches_the_caller(monkeypatch):
+    def fail(*args, **kwargs):
+        raise ZeroDivisionError(threading.current_thread().name)
+
+    monkeypatch.setattr("xpreg._backends.blocks.blockwise.prepare", fail)
+    with pytest.raises(ZeroDivisionError, match="xpreg"):
+        xpreg.stepwise_cov(MANY, 60)
+
+
+def test_progress(kernel, capsys):
+    pytest.importorskip("tqdm")
+    xpreg.stepwise_cov(MANY, 60, kernel=kernel)
+    assert not capsys.readouterr().err
+    xpreg.stepwise_cov(MANY, 60, kernel=kernel, progress=True)
+    assert "5000/5000" in capsys.readouterr().err
+
+
+def test_a_result_that_cannot_fit_is_refused_at_once():
+    with pytest.raises(MemoryError, match=r"1,000,000,000,000 problems.*556,000\.0 GB.*in slices"):
+        xpreg.stepwise_cov(np.broadcast_to(COV[0], (10**12, 21, 21)), 60)
+    with pytest.raises(MemoryError, match=r"lower max_steps"):
+        xpreg.stepwise_cov(MANY, 60, trace=True, max_steps=10**9)
+    with pytest.raises(MemoryError, match=r"xpreg\.stepwise on the data"):
+        xpreg.moments(np.broadcast_to(1.0, (3, 10**7)), np.ones(3))
+
+
+def working_memory(function):
+    """The most that `function` held at once, beyond its result."""
+    tracemalloc.start()
+    try:
+        result = function()
+        kept, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert result.ok.all()
+    return peak - kept
+
+
+def test_rolling_windows_are_never_copied_whole(kernel):
+    X, y = regression(2, (), 6000, 12)
+    windows, targets = sliding_window_view(X, 1000, axis=0).mT, sliding_window_view(y, 1000)
+    used = working_memory(lambda: xpreg.stepwise(windows, targets, kernel=kernel, threads=1))
+    assert used < windows.nbytes / 20
+
+
+def test_responses_share_their_designs_matrix(kernel):
+    X, y = regression(3, (), 320, 300)
+    y = y + np.random.default_rng(3).standard_normal((1500, 320))
+    used = working_memory(lambda: xpreg.stepwise(X, y, kernel=kernel, max_features=3, threads=1))
+    assert used < 1500 * 300 * 300 * 8 / 20
+
+
+def test_a_wide_design_forms_no_square_matrix(kernel):
+    X, y = regression(4, (), 40, 20_000)
+    used = working_memory(lambda: xpreg.stepwise(X, y, kernel=kernel, max_features=5))
+    assert used < 4 * X.nbytes
+
+
+def test_broadcast_weights_are_never_copied_whole():
+    X, y = (x.astype(np.float32) for x in regression(5, (), 2000, 3))
+    weights = np.broadcast_to(np.arange(2000.0), (10_000, 2000))
+    used = working_memory(lambda: xpreg.stepwise(X, y, weights=weights, kernel="portable"))
+    assert used < weights.size / 2

@@ -1,0 +1,117 @@
+"""The compiled kernel's fast path, which only large untraced batches of narrow problems take."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import xpreg
+from datasets import KINDS, covariance, regression, spoil, varied
+from runners import assert_same
+
+cpu = pytest.importorskip("xpreg._kernels.stepwise.numba", reason="it needs Numba")
+
+
+@pytest.fixture
+def left_pending(monkeypatch):
+    """For each problem so far, whether the general kernel had to do it."""
+    seen, load = [], cpu.load
+
+    def spy(dtype, kernel=cpu.search.solve):
+        def call(*args):
+            if kernel is cpu.search.solve:
+                seen.extend(args[-2][args[-4] : args[-3]])
+            return load(dtype, kernel)(*args)
+
+        return call
+
+    monkeypatch.setattr(cpu, "load", spy)
+    return seen
+
+
+@pytest.mark.filterwarnings("ignore::xpreg.SelectionWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"criterion": "p", "direction": "forward"},
+        {"criterion": "aicc"},
+        {"criterion": "bic", "max_features": 2},
+        {"enter": np.linspace(1, 9, 1003), "max_steps": 3},
+        {"tol": 0.1},
+        {"direction": "backward", "exclude": [2]},
+    ],
+    ids=lambda options: "-".join(options),
+)
+def test_it_agrees_with_the_portable_kernel_on_awkward_problems(options, left_pending):
+    rng = np.random.default_rng(1)
+    cov, mean = covariance(*varied(rng, 1003, 32, 7))
+    spoil(rng, cov)
+    arguments = {"n": rng.integers(3, 60, 1003), "mean": mean + np.eye(8)[7], **options}
+    result = xpreg.stepwise_cov(cov, kernel="compiled", threads=1, **arguments)
+    assert_same(result, xpreg.stepwise_cov(cov, kernel="portable", **arguments), rtol=1e-6)
+    assert np.mean(left_pending[KINDS.index("plain") :: len(KINDS)]) < 0.5
+    assert np.array(left_pending)[result.status != 0].all()
+
+
+@pytest.mark.filterwarnings("ignore::xpreg.SelectionWarning")
+def test_each_problem_forces_starts_from_and_excludes_its_own_columns(left_pending):
+    rng = np.random.default_rng(2)
+    kind = rng.integers(6, size=(512, 7))
+    options = {"force": kind == 0, "start": kind < 3, "exclude": kind == 5, "threads": 1}
+    X, y = regression(2, (512,), 32, 7)
+    result = xpreg.stepwise(X, y, kernel="compiled", **options)
+    assert not any(left_pending)
+    assert_same(result, xpreg.stepwise(X, y, kernel="portable", **options))
+
+    cov, _ = covariance(*varied(rng, 512, 32, 7))
+    spoil(rng, cov)
+    got, expected = (
+        xpreg.stepwise_cov(cov, 32, kernel=kernel, **options) for kernel in ("compiled", "portable")
+    )
+    for name in ("selected", "status", "n_steps"):
+        assert_array_equal(getattr(got, name), getattr(expected, name), name)
+
+
+def test_a_starting_model_stops_growing_where_the_thresholds_end(monkeypatch):
+    sizes, bind = [], cpu.bind
+
+    def spy(problems, rule, out, stop):
+        """Run the lanes alone, and keep the sizes that they reached."""
+        load = cpu.load
+        with monkeypatch.context() as patch:
+            patch.setattr(cpu, "load", lambda *a: load(*a) if a[1:] else lambda *_: None)
+            bind(problems, rule, out, stop)(range(256))
+        sizes.extend(problems.n - 1 - out.df)
+        return bind(problems, rule, out, stop)
+
+    monkeypatch.setattr(cpu, "bind", spy)
+    X, y = regression(6, (256,), 6, 18)
+    xpreg.stepwise(X, y, criterion="aicc", direction="backward", kernel="compiled", threads=1)
+    assert max(sizes) == 4
+
+
+def test_a_queue_longer_than_the_history_is_left_pending(left_pending):
+    X, y = regression(5, (256,), 5, 20)
+    place = np.arange(256)[:, None] % 8
+    options = {"force": np.arange(20) == place, "start": np.arange(20) // 2 == place + 2}
+    options |= {"enter": np.inf, "remove": 0}
+    result = xpreg.stepwise(X, y, kernel="compiled", threads=1, **options)
+    assert all(left_pending)
+    assert_same(result, xpreg.stepwise(X, y, kernel="portable", **options))
+
+
+@pytest.mark.parametrize("p", [1, 9, 20])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("intercept", [True, False])
+def test_responses_on_shared_designs(p, dtype, intercept, left_pending):
+    X, y = regression(p, (3, 1), 40, p)
+    y = y + np.random.default_rng(0).standard_normal((3, 112, 40))
+    result = xpreg.stepwise(
+        X.astype(dtype), y.astype(dtype), intercept=intercept, kernel="compiled", threads=1
+    )
+    expected = xpreg.stepwise(X, y, intercept=intercept, kernel="portable")
+    assert not any(left_pending)
+    assert_array_equal(result.selected, expected.selected)
+    for name in ("coef", "stderr", "intercept", "intercept_stderr", "rss", "f_ratio"):
+        close = 2e4 * np.finfo(dtype).eps
+        assert_allclose(getattr(result, name), getattr(expected, name), close, close, err_msg=name)

@@ -1,0 +1,1 @@
+"""The shapes, types and options that the fronts accept."""

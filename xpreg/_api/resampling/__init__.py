@@ -1,0 +1,1 @@
+"""Clients that repeat a search on other rows."""

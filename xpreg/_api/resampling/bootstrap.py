@@ -1,0 +1,203 @@
+"""Repeat a selection on resamples of the rows."""
+
+from typing import Any, Literal, Unpack
+
+import numpy as np
+
+from ..._arrays import is_concrete, library, on_input_device, to_numpy
+from ..._backends import dispatch
+from ..._backends.blocks import blockwise
+from ..._backends.blocks.layout import Arrays, batch_of
+from ..._backends.blocks.memory import check_fits, size_of
+from ..._backends.blocks.workers import progress_bar, usable_cores
+from ..._backends.host.run import Request, Run
+from ..._kernels.problem.problems import outcome_layout
+from ..._kernels.problem.rule import Rule
+from ..._kernels.sums.moments import missing_rows
+from ..._status import SelectionWarning, warn
+from ..arguments.inputs import leader, precision
+from ..arguments.options import Options, one_of, parse, whole_number, with_options
+from ..selection.result import from_run
+from ..selection.stepwise import select
+from ..tables.frames import read_rows
+from .stability import Stability, failures
+
+_CELLS = 2**20  # The frequencies to draw at a time.
+
+
+@with_options
+@on_input_device
+def bootstrap(
+    X: Any,
+    y: Any,
+    *,
+    resamples: int = 1000,
+    rng: "int | np.random.Generator | np.random.SeedSequence | None" = None,
+    weights: Any = None,
+    frequencies: Any = None,
+    intercept: bool = True,
+    missing: Literal["raise", "drop"] = "raise",
+    **options: Unpack[Options],
+) -> Stability:
+    """See how much a selection owes to chance, by repeating it on resamples of the rows.
+
+    Each resample draws as many observations as there are, with replacement. It is searched as
+    frequencies on the one X, so the rows are never copied out for it.
+
+    Parameters
+    ----------
+    X : array_like (n, p), or a data frame
+    y : array_like (n,)
+        One problem: neither these nor the options may have batch axes.
+    resamples : int, default 1000
+    rng : int or numpy.random.Generator, optional
+        Anything that `numpy.random.default_rng` takes. A seed fixes the resamples, whatever the
+        backend, kernel or threads; and a longer run begins with those of a shorter one.
+    weights : array_like (n,), optional
+        Precisions, which rows keep when they are drawn. A row of weight zero is never drawn.
+    frequencies : array_like (n,), optional
+        Whole numbers: how often each row occurs. The occurrences are what is drawn.
+    intercept : bool, default True
+    missing : {"raise", "drop"}, default "raise"
+        "drop" deletes the rows with a NaN in y or in a column that is not excluded, before any
+        is drawn.
+    {options}
+
+    Returns
+    -------
+    Stability
+        Its arrays are NumPy's, wherever the searches ran.
+
+    Raises
+    ------
+    ValueError, TypeError
+        As `stepwise` would on the same data; and if every resample fails.
+
+    Warns
+    -----
+    SelectionWarning
+        If some resamples fail, as one does whose response is constant.
+
+    Examples
+    --------
+    >>> import numpy as np, xpreg
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((100, 4))
+    >>> y = 2 * X[:, 1] + 0.3 * X[:, 3] + rng.standard_normal(100)
+    >>> stability = xpreg.bootstrap(X, y, resamples=200, rng=1, criterion="bic")
+    >>> stability.inclusion
+    array([0.14 , 1.   , 0.055, 0.655])
+    >>> stability.models(2)
+    {('x1', 'x3'): 0.535, ('x1',): 0.27}
+    """
+    one_of("missing", missing, ("raise", "drop"))
+    drop, resamples = missing == "drop", whole_number("resamples", resamples, 1, 1000)
+    generator = _generator(rng)
+    rows, columns, _ = read_rows(X, y, weights, frequencies, drop_missing=drop, options=options)
+    like = leader(rows.given())
+    dtype = precision(like, rows.X, rows.y)
+    rule, settings, request = parse(
+        options, columns, dtype=dtype, intercept=intercept, rows=rows.X.shape[-2]
+    )
+    _check_one_problem(rows.given() | settings)
+    check_fits(
+        resamples * size_of(outcome_layout(rule).values()),
+        f"the result for {resamples:,} resamples of {rule.p:,} columns",
+        "take fewer resamples at a time, passing the same Generator as rng",
+    )
+
+    how = {"intercept": intercept, "rows": rows.X.shape[-2], "drop_missing": drop}
+    silent: Options = options | {"progress": False}
+    original = select(rows.given(), (rows.X, rows.y), columns, silent, **how)
+    if request.backend != "auto":  # If it had to fall back, it has said so.
+        accelerated = original.backend in ("jax", "cupy")
+        request = request._replace(backend=original.backend if accelerated else "numpy")
+
+    data, counts = _population(rows.given(), settings.get("exclude"), dtype, drop)
+    run = _search_resamples(data | settings, counts, resamples, generator, rule, request)
+    stability = Stability(original._map(to_numpy), from_run(run, rule, columns))
+    if stability.n_failed == resamples:
+        raise ValueError(f"{failures(stability)}; take more resamples, or more rows")
+    if stability.n_failed:
+        warn(f"{failures(stability)}; shares and intervals are of the rest", SelectionWarning)
+    return stability
+
+
+def _generator(rng: Any) -> "np.random.Generator":
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng must be a seed, 0 or more, or a numpy.random.Generator, but it is {rng!r}"
+        ) from None
+
+
+def _check_one_problem(arrays: Arrays) -> None:
+    for name, x in arrays.items():
+        if not is_concrete(x):
+            remedy = (
+                f"pass {name}.compute()" if library(x) == "dask" else "call it outside the trace"
+            )
+            raise TypeError(f"bootstrap needs the values of {name} now; {remedy}")
+        if batch := batch_of(name, x):
+            raise ValueError(
+                f"bootstrap takes one problem, but {name} has the batch shape {batch}; "
+                "call it for each problem"
+            )
+
+
+def _population(
+    rows: Arrays, exclude: np.ndarray | None, dtype: str, drop_missing: bool
+) -> tuple[Arrays, np.ndarray]:
+    """The rows that can be drawn, and how often each of them occurs."""
+    rows = {name: to_numpy(x) for name, x in rows.items()}
+    counts = rows.pop("frequencies", np.ones(len(rows["y"]))).astype(np.float64)
+    kept = (counts > 0) & (rows.get("weights", 1) > 0)
+    if drop_missing:
+        kept &= ~missing_rows(rows["X"], rows["y"], exclude)
+    counts = counts[kept]
+    if (fractions := counts[counts % 1 != 0]).size:
+        raise ValueError(
+            f"frequencies must be whole numbers to be resampled, but one is {fractions[0]}; "
+            "if they are precisions, pass them as weights"
+        )
+    return {name: np.ascontiguousarray(x[kept], dtype) for name, x in rows.items()}, counts
+
+
+def _draw(
+    generator: "np.random.Generator", counts: np.ndarray, size: int, dtype: str
+) -> np.ndarray:
+    """The frequencies of so many resamples, (size, n). Each is one call on the generator."""
+    n, total = len(counts), int(counts.sum())
+    drawn = np.empty((size, n), dtype)
+    for resample in drawn:
+        if total == n:
+            resample[:] = np.bincount(generator.integers(n, size=n), minlength=n)
+        else:  # Its time does not grow with the total.
+            resample[:] = generator.multinomial(total, counts / total)
+    return drawn
+
+
+def _search_resamples(
+    arrays: Arrays,
+    counts: np.ndarray,
+    resamples: int,
+    generator: "np.random.Generator",
+    rule: Rule,
+    request: Request,
+) -> Run:
+    """Draw and search a few resamples at a time."""
+    host = np.empty(0)
+    outcome = blockwise.allocate(resamples, rule, host)
+    step = max(_CELLS // (len(counts) + rule.p), request.threads or usable_cores())
+    with progress_bar(resamples, request.progress) as advance:
+        request = request._replace(progress=False)
+        for start in range(0, resamples, step):
+            size = min(step, resamples - start)
+            drawn = {"frequencies": _draw(generator, counts, size, rule.dtype)}
+            run = dispatch.select(arrays | drawn, host, rule, request)
+            outcome.write(slice(start, start + size), run.outcome)
+            # What "auto" chose first, it keeps, so that the result can say what ran.
+            request = request._replace(backend=run.backend, kernel=run.kernel)
+            advance(size)
+    return run._replace(outcome=outcome)

@@ -1,0 +1,1 @@
+"""What all results share: storage, names, text, and the report of failures."""

@@ -1,0 +1,1 @@
+"""The fronts of a search, beside their result and its reports."""

@@ -1,0 +1,187 @@
+"""Summaries of rows that can be merged, stored, and searched."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self, Unpack
+
+from ..._arrays import Array, cast, namespace, on_input_device
+from ..._backends import dispatch
+from ..._kernels.sums.moments import Sums
+from ..._kernels.sums.prepare import EXACT
+from ..arguments.columns import Columns
+from ..arguments.inputs import batch_shape, guard_weights, leader, precision
+from ..arguments.options import Options, one_of, with_options
+from ..results.record import STATIC, Record
+from ..tables.encoding import Stored, restore, store
+from ..tables.frames import check_text, read_rows
+from ..tables.levels import recode, union
+from ..tables.reader import listing
+from .result import Selection
+from .stepwise import select
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Moments(Record):
+    """All that a search needs of some rows: immutable, picklable, and a JAX pytree.
+
+    ``a + b`` summarises the rows of both, as accurately as if they had been read together, and
+    ``sum(parts)`` works too. Responses that share a design share one matrix here. Faults in the
+    values are kept, and reported by `stepwise`. Parts of a table must have the same columns in the
+    same order, but a factor need not show the same levels in each.
+    """
+
+    _xx: Array
+    _xy: Array
+    _yy: Array
+    _x_mean: Array
+    _y_mean: Array
+    _n: Array
+    _weight: Array
+    _dropped: Array
+    _status: Array
+    _drop_missing: bool = field(metadata=STATIC)
+    _terms: Stored | None = field(default=None, metadata=STATIC)
+    _responses: tuple[str, ...] | None = field(default=None, metadata=STATIC)
+    _library: str | None = field(default=None, metadata=STATIC)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the p columns, if they came from a table."""
+        return self._columns.names
+
+    @property
+    def _columns(self) -> Columns:
+        p = self._xy.shape[-1]
+        columns = Columns(p) if self._terms is None else Columns.of(restore(self._terms))
+        return columns._replace(responses=self._responses, library=self._library)
+
+    @property
+    def _sums(self) -> Sums:
+        return Sums(*(getattr(self, f"_{name}") for name in Sums._fields))
+
+    def _whole(self, x: Array) -> Array:
+        """`x`, which may belong to the designs alone, for every problem."""
+        return namespace(x).broadcast_to(x, (*self._yy.shape, *x.shape[self._yy.ndim :]))
+
+    @property
+    def n(self) -> Array:
+        """The number of observations, (...)."""
+        return self._whole(self._n) if self._yy.ndim else self._n
+
+    @property
+    @on_input_device
+    def mean(self) -> Array:
+        """The weighted means with the response last, (..., p + 1)."""
+        parts = [self._whole(self._x_mean), self._y_mean[..., None]]
+        return namespace(self._yy).concat(parts, axis=-1)
+
+    @property
+    @on_input_device
+    def cov(self) -> Array:
+        """Weighted sums of products over ``n - 1``, response last, (..., p + 1, p + 1)."""
+        xp = namespace(self._yy)
+        top = xp.concat([self._whole(self._xx), self._xy[..., None]], axis=-1)
+        bottom = xp.concat([self._xy, self._yy[..., None]], axis=-1)
+        divisor = xp.where((self._status == 0) & (self._n > 1), self._n - 1, xp.nan)
+        return xp.concat([top, bottom[..., None, :]], axis=-2) / divisor[..., None, None]
+
+    @with_options
+    def stepwise(self, *, intercept: bool = True, **options: Unpack[Options]) -> Selection:
+        """What `xpreg.stepwise` would give on the rows themselves.
+
+        Parameters
+        ----------
+        intercept : bool, default True
+        {options}
+        """
+        if self._terms is not None:
+            check_text(restore(self._terms), options)
+        how: dict[str, Any] = {"intercept": intercept, "drop_missing": self._drop_missing}
+        return select(self._sums._asdict(), (self._xy,), self._columns, options, **how)
+
+    @on_input_device
+    def __add__(self, other: "Moments") -> Self:
+        if not isinstance(other, Moments):
+            return NotImplemented
+        self._check_alike(other)
+        batch_shape(left=tuple(self._yy.shape), right=tuple(other._yy.shape))
+        like = leader({"the left": self._xy, "the right": other._xy})
+        dtype = precision(like, self._xy, other._xy)
+        left, right = (
+            Sums(
+                *(cast(x, like, EXACT.get(name, dtype)) for name, x in part._sums._asdict().items())
+            )
+            for part in (self, other)
+        )
+        terms = None
+        if self._terms is not None and other._terms is not None:
+            mine, theirs = restore(self._terms), restore(other._terms)
+            both = tuple(map(union, mine, theirs))
+            left, right, terms = recode(left, mine, both), recode(right, theirs, both), store(both)
+        return type(self)(
+            *dispatch.merge(left, right),
+            _drop_missing=self._drop_missing or other._drop_missing,
+            _terms=terms,
+            _responses=self._responses or other._responses,
+            _library=self._library or other._library,
+        )
+
+    def _check_alike(self, other: "Moments") -> None:
+        mine, theirs = (
+            x._xy.shape[-1] if x._terms is None else tuple(term[0] for term in x._terms)
+            for x in (self, other)
+        )
+        if mine != theirs:
+            raise ValueError(
+                f"moments merge only if their columns agree, but these have {mine} and {theirs}"
+            )
+        if self._responses and other._responses and self._responses != other._responses:
+            raise ValueError(
+                "moments merge only if their responses agree, but these have "
+                f"{listing(self._responses)} and {listing(other._responses)}"
+            )
+
+    def __radd__(self, other: int) -> Self:
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __repr__(self) -> str:
+        shape = tuple(getattr(self._xy, "shape", ()))  # JAX's placeholders have none.
+        return f"Moments(batch={shape[:-1]}, p={shape[-1]})" if shape else "Moments()"
+
+
+Moments.__module__ = "xpreg"
+
+
+def moments(
+    X: Any,
+    y: Any,
+    *,
+    weights: Any = None,
+    frequencies: Any = None,
+    missing: Literal["raise", "drop"] = "raise",
+) -> Moments:
+    """Summarise rows, so as to search them many times, or to read them in parts.
+
+    The arguments are those of `stepwise`.
+
+    Examples
+    --------
+    >>> import numpy as np, xpreg
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((200, 5))
+    >>> y = X[:, 2] + 0.1 * rng.standard_normal(200)
+    >>> both = xpreg.moments(X[:120], y[:120]) + xpreg.moments(X[120:], y[120:])
+    >>> both.stepwise(enter=10).terms
+    ('x2',)
+    """
+    one_of("missing", missing, ("raise", "drop"))
+    drop = missing == "drop"
+    rows, columns, _ = read_rows(X, y, weights, frequencies, drop_missing=drop, whole=False)
+    like = leader(rows.given())
+    dtype = precision(like, rows.X, rows.y)
+    return Moments(
+        *dispatch.summarise(guard_weights(rows.given(), dtype), like, dtype, drop),
+        _drop_missing=drop,
+        _terms=None if columns.terms is None else store(columns.terms),
+        _responses=columns.responses,
+        _library=columns.library,
+    )

@@ -1,0 +1,337 @@
+"""The result of a search."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from ..._arrays import (
+    Array,
+    cast,
+    is_concrete,
+    is_traced,
+    library,
+    namespace,
+    on_input_device,
+    quiet,
+    to_numpy,
+)
+from ..._backends.host.run import Run
+from ..._backends.special import f_tail, log
+from ..._kernels.problem.rule import Rule
+from ..._status import FAILED, Status
+from ..arguments.columns import Columns, whole_groups
+from ..results.predict import predict
+from ..results.record import STATIC, Record
+from ..tables.encoding import Stored, owners, restore, store
+from ..tables.frames import read_new_rows
+from ..tables.reader import is_table
+
+if TYPE_CHECKING:
+    from ..results.text import Report
+
+
+@dataclass(frozen=True, eq=False)
+class Path(Record):
+    """The moves of a search, in order, along the last axis of each array.
+
+    Forced and starting columns are not moves. The axis is as long as the longest path of the batch,
+    or as ``max_steps`` where that cannot be known: under a JAX trace, and with Dask.
+
+    Attributes
+    ----------
+    variable : array of int (..., steps)
+        The column that moved, or the first column of the group; -1 past the end of a path.
+    direction : array of int (..., steps)
+        1 for an add, -1 for a drop; 0 past the end.
+    f_ratio, rss : array (..., steps)
+        The move's F ratio, and the residual sum of squares after it; NaN past the end.
+    """
+
+    variable: Array
+    direction: Array
+    f_ratio: Array
+    rss: Array
+
+    def _trimmed(self) -> Self:
+        if not is_concrete(self.direction):
+            return self
+        xp = namespace(self.direction)
+        used = xp.any(self.direction != 0, axis=tuple(range(self.direction.ndim - 1)))
+        length = int(np.count_nonzero(to_numpy(used)))
+        if library(used) == "jax":  # It would compile a slice for each new length.
+            on = self.rss.device if self.rss.committed else None
+            return self._map(
+                lambda x: xp.asarray(to_numpy(x)[..., :length], dtype=x.dtype, device=on)
+            )
+        return self._map(lambda x: xp.asarray(x[..., :length], copy=True))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection(Record):
+    """The models chosen for a batch of problems: immutable, picklable, and a JAX pytree.
+
+    Arrays are in the library and on the device of the input, and ``...`` is its batch shape.
+    ``result[i]`` indexes the batch. A problem that failed has nothing selected, and NaN for every
+    number but `n`.
+
+    Attributes
+    ----------
+    selected : array of bool (..., p)
+    coef, stderr : array (..., p)
+        Coefficients and their standard errors; zero outside the model.
+    f_ratio : array (..., p)
+        F to remove for a column in the model, F to enter for one outside it. NaN for a column that
+        is excluded, constant or collinear, or that would take the last degree of freedom.
+    intercept, intercept_stderr : array (...)
+    rss : array (...)
+        The residual sum of squares; exactly zero for a perfect fit.
+    r2 : array (...)
+        About the mean; or about zero, without an intercept.
+    df : array (...)
+        The residual degrees of freedom.
+    n : array (...)
+        The number of observations.
+    n_dropped : array (...) or None
+        With ``missing="drop"``, how many more had a missing value.
+    n_steps : array of int (...)
+        The number of adds and drops, not counting forced and starting columns.
+    status : array of int (...)
+        `Status` flags.
+    path : Path or None
+        With ``trace=True``: each move's ``variable``, ``direction``, ``f_ratio`` and ``rss``.
+    backend, kernel : str
+        What really ran.
+    names : tuple of str, or None
+        The names of the p columns, if they came from a table. A dummy is called "column[level]".
+    """
+
+    selected: Array
+    coef: Array
+    stderr: Array
+    f_ratio: Array
+    intercept: Array
+    intercept_stderr: Array
+    rss: Array
+    r2: Array
+    df: Array
+    n: Array
+    n_dropped: Array | None
+    n_steps: Array
+    status: Array
+    path: Path | None
+    _f_df: Array | None  # (..., p): the numerator's df in `f_ratio`, if there are groups.
+    backend: str = field(metadata=STATIC)
+    kernel: str = field(metadata=STATIC)
+    names: tuple[str, ...] | None = field(metadata=STATIC)
+    _criterion: str = field(metadata=STATIC)
+    _has_intercept: bool = field(metadata=STATIC)
+    _groups: tuple[int, ...] | None = field(metadata=STATIC)
+    _terms: Stored | None = field(default=None, metadata=STATIC)
+    _library: str | None = field(default=None, metadata=STATIC)
+    _responses: tuple[str, ...] | None = field(default=None, metadata=STATIC)
+    _response: Array | None = None  # (...): each problem's index in `_responses`, if several.
+
+    @property
+    @on_input_device
+    def ok(self) -> Array:
+        """Whether the problem has a result, (...)."""
+        return self.status & FAILED == 0
+
+    @property
+    @on_input_device
+    def mse(self) -> Array:
+        """The residual mean square, ``rss / df``, (...)."""
+        return self.rss / self.df
+
+    @property
+    @on_input_device
+    def adj_r2(self) -> Array:
+        """R² adjusted for the size of the model, (...)."""
+        return 1 - (1 - self.r2) * (self.n - int(self._has_intercept)) / self.df
+
+    @property
+    @on_input_device
+    def aic(self) -> Array:
+        """``n ln(rss / n) + 2k``, with k counting the intercept, (...)."""
+        return self._criterion_value(2)
+
+    @property
+    @on_input_device
+    def bic(self) -> Array:
+        """``n ln(rss / n) + k ln(n)``, with k counting the intercept, (...)."""
+        return self._criterion_value(log(self.n))
+
+    def _criterion_value(self, penalty: Array | int) -> Array:
+        with quiet():
+            return self.n * log(self.rss / self.n) + penalty * (self.n - self.df)
+
+    @property
+    @on_input_device
+    def pvalue(self) -> Array:
+        """The tail probability of `f_ratio`, (..., p). Selection makes it optimistic."""
+        xp, df = namespace(self.df), self.df[..., None]
+        numerator = 1 if self._f_df is None else self._f_df
+        inside = whole_groups(self.selected, self._groups)
+        return f_tail(self.f_ratio, numerator, xp.where(inside, df, df - numerator))
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names of the input's columns that one problem chose; by default "x0", "x1", ..."""
+        if self.status.ndim:
+            raise ValueError(
+                f"terms belong to one problem, not to a batch of shape {tuple(self.status.shape)}; "
+                "take result[i].terms"
+            )
+        chosen = np.flatnonzero(to_numpy(self.selected))
+        if self._terms is None:
+            return tuple(f"x{j}" for j in chosen)
+        return tuple(self._terms[i][0] for i in np.unique(owners(restore(self._terms))[chosen]))
+
+    def predict(self, X: Any) -> Array:
+        """The fitted values for new rows.
+
+        Parameters
+        ----------
+        X : array_like (..., rows, p) or (p,), data frame, or dict of columns
+            Its batch axes broadcast with the result's. Columns outside a model are ignored,
+            whatever they hold; a NaN or an infinity in one inside it gives NaN. If the result came
+            from a table, another table's columns are matched by name, and an array's are `names`.
+
+        Returns
+        -------
+        array (..., rows), or (...) for a single row
+        """
+        if is_table(X):
+            X = read_new_rows(X, self._terms, self.names, self.selected, self.coef)
+        return predict(X, self.coef, self.intercept, self.selected)
+
+    def summary(self) -> "Report":
+        """Describe the result.
+
+        For one problem: the path if it was traced, the coefficients, the fit, and the variables
+        left out. For a batch: how often each variable was chosen, the sizes of the models, and
+        the counts of each status. Long tables are cut short; `to_frame` has every row.
+
+        Returns
+        -------
+        str
+            Text, which a notebook shows as HTML.
+
+        Examples
+        --------
+        >>> import xpreg
+        >>> X = {"dose": [1, 2, 3, 4, 5, 6], "age": [31, 45, 28, 52, 39, 33]}
+        >>> summary = xpreg.stepwise(X, [2.1, 3.9, 6.0, 8.1, 9.8, 12.2]).summary()
+        >>> summary.splitlines()[0]
+        'Stepwise selection by F ratio: 1 of 2 variables chosen'
+        """
+        from .summary import summarise
+
+        return summarise(self._with_values("summary()"))
+
+    def to_frame(self) -> Any:
+        """The coefficients as a tidy data frame, with a row for each column of each problem.
+
+        Returns
+        -------
+        data frame
+            In the library of the input's frames; otherwise pandas, or else Polars. Its columns
+            are ``term`` (the input's column), ``name`` (the design's, as in `names`),
+            ``selected``, ``coef``, ``stderr``, ``f_ratio`` and ``pvalue``. A problem's first row
+            is its ``"(intercept)"``, if it has one. A batch also has ``problem``, the index
+            (``problem_0``, ``problem_1``, ... for several axes), and ``response`` if y had names.
+
+        Examples
+        --------
+        >>> import xpreg
+        >>> X = {"dose": [1, 2, 3, 4, 5, 6], "sex": ["f", "m", "m", "f", "m", "f"]}
+        >>> frame = xpreg.stepwise(X, [2.1, 3.9, 6.2, 7.9, 9.8, 12.2]).to_frame()
+        >>> list(frame["name"]), list(frame["selected"])
+        (['(intercept)', 'dose', 'sex[m]'], [True, True, False])
+        """
+        from .frame import tidy
+
+        return tidy(self._with_values("to_frame()"))
+
+    def _with_values(self, method: str) -> Self:
+        if is_traced(self.status):
+            raise TypeError(f"{method} reads the result's values; call it outside the JAX trace")
+        if library(self.status) == "dask":  # Read one by one, each field would cost a search.
+            from ..._backends.dask import graphs as dask
+
+            return dask.computed(self)
+        return self
+
+    @on_input_device
+    def __getitem__(self, index: Any) -> Self:
+        key = index if isinstance(index, tuple) else (index,)
+        batch = tuple(self.status.shape)
+        if not batch and not all(part is None or part is Ellipsis for part in key):
+            raise IndexError("this result is one problem, so it has no batch to index")
+        if all(isinstance(part, int | np.integer | slice) for part in key):
+            np.broadcast_to(False, batch)[key]  # JAX would clamp an index that is out of range.
+        if not any(part is Ellipsis for part in key):
+            key = (*key, ...)
+        picked = self._map(lambda x: x[(*key, *[slice(None)] * (x.ndim - len(batch)))])
+        return picked if picked.path is None else replace(picked, path=picked.path._trimmed())
+
+    def __len__(self) -> int:
+        if not self.status.ndim:
+            raise TypeError("this result is one problem, so it has no length")
+        return self.status.shape[0]
+
+    def __iter__(self) -> Iterator[Self]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __repr__(self) -> str:
+        ran = f"backend={self.backend!r}, kernel={self.kernel!r}"
+        if not hasattr(self.selected, "shape") or not self.selected.shape:  # JAX's placeholders.
+            return f"Selection({ran})"
+        *batch, p = self.selected.shape
+        if batch or not hasattr(self.status, "__int__") or not is_concrete(self.status):
+            return f"Selection(batch={tuple(batch)}, p={p}, {ran})"
+        if math.isnan(r2 := float(self.r2)):
+            return f"Selection(failed={Status(int(self.status)).name}, p={p}, {ran})"
+        terms = self.terms
+        shown = ", ".join(map(repr, terms[:8])) + (
+            f", and {len(terms) - 8} more" if terms[8:] else ""
+        )
+        return f"Selection(terms=[{shown}], r2={r2:.4g}, {ran})"
+
+
+Selection.__module__ = Path.__module__ = "xpreg"
+
+
+def from_run(run: Run, rule: Rule, columns: Columns) -> Selection:
+    fields, path = run.outcome._asdict(), None
+    move, f_ratio, rss = (fields.pop(name) for name in ("path_move", "path_f", "path_rss"))
+    if move is not None:
+        xp = namespace(move)
+        path = Path(xp.abs(move) - 1, xp.sign(move), f_ratio, rss)._trimmed()
+    response = None
+    if columns.responses is not None and len(columns.responses) > 1:
+        status = run.outcome.status
+        index = cast(np.arange(len(columns.responses)), status, "int32")
+        response = namespace(status).broadcast_to(index, status.shape)
+    return Selection(
+        n_dropped=fields.pop("dropped"),
+        _f_df=fields.pop("f_df"),
+        **fields,
+        path=path,
+        backend=run.backend,
+        kernel=run.kernel,
+        names=columns.names,
+        _criterion=rule.criterion,
+        _has_intercept=rule.intercept,
+        _groups=rule.groups,
+        _terms=None if columns.terms is None else store(columns.terms),
+        _library=columns.library,
+        _responses=columns.responses,
+        _response=response,
+    )

@@ -1,0 +1,175 @@
+"""Stepwise selection from data or from a covariance matrix."""
+
+import math
+import numbers
+from typing import Any, Literal, Unpack
+
+import numpy as np
+
+from ..._arrays import Array, is_concrete, library, on_device_of, to_numpy
+from ..._backends import dispatch
+from ..._backends.blocks.layout import batch_of
+from ..arguments.columns import Columns
+from ..arguments.inputs import as_real, batch_shape, guard_weights, leader, precision
+from ..arguments.options import Options, one_of, parse, with_options
+from ..results.faults import locate, report_failures
+from ..tables.frames import check_thresholds, read_cov, read_rows
+from ..tables.reader import is_table
+from .result import Selection, from_run
+
+
+@with_options
+def stepwise(
+    X: Any,
+    y: Any,
+    *,
+    weights: Any = None,
+    frequencies: Any = None,
+    intercept: bool = True,
+    missing: Literal["raise", "drop"] = "raise",
+    **options: Unpack[Options],
+) -> Selection:
+    """Choose the columns of X that explain y, for each problem of a batch.
+
+    Parameters
+    ----------
+    X : array_like (..., n, p), data frame, or dict of columns
+        A table's text and categorical columns become dummies that move together, with the first
+        level as the baseline. Options name and count the table's columns, not the dummies.
+    y : array_like (..., n), series, or data frame
+        All batch axes broadcast, so ``X (n, p)`` with ``y (m, n)`` is m responses on one design.
+        So is a data frame of m columns.
+    weights : array_like (..., n), optional
+        Precisions. The number of observations is the count of positive weights, and a row of
+        weight zero is deleted, whatever it holds.
+    frequencies : array_like (..., n), optional
+        How often each row occurs. The number of observations is their sum.
+    intercept : bool, default True
+    missing : {"raise", "drop"}, default "raise"
+        "drop" deletes, in each problem separately, the rows with a NaN in y or in a column that
+        is not excluded. With "raise" such a problem fails.
+    {options}
+
+    Returns
+    -------
+    Selection
+        In the library and on the device of the input.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For a wrong shape, type or option; and if there is just one problem, and it fails.
+
+    Warns
+    -----
+    SelectionWarning
+        If some problems of a batch fail. Under a JAX trace, only `Selection.status` says so.
+
+    Examples
+    --------
+    >>> import numpy as np, xpreg
+    >>> rng = np.random.default_rng(1)
+    >>> X = rng.standard_normal((1000, 60, 8))
+    >>> y = 2 * X[..., 1] - X[..., 5] + rng.standard_normal((1000, 60))
+    >>> result = xpreg.stepwise(X, y, enter=12)
+    >>> result.selected.mean(axis=0).round(1)
+    array([0., 1., 0., 0., 0., 1., 0., 0.])
+    """
+    one_of("missing", missing, ("raise", "drop"))
+    drop = missing == "drop"
+    rows, columns, _ = read_rows(X, y, weights, frequencies, drop_missing=drop, options=options)
+    how = {"intercept": intercept, "rows": rows.X.shape[-2], "drop_missing": drop}
+    return select(rows.given(), (rows.X, rows.y), columns, options, **how)
+
+
+@with_options
+def stepwise_cov(
+    cov: Any, n: Any, *, mean: Any = None, ddof: float = 1, **options: Unpack[Options]
+) -> Selection:
+    """Choose the variables that explain the last one, from their covariance matrix.
+
+    Parameters
+    ----------
+    cov : array_like (..., p + 1, p + 1)
+        As `numpy.cov` gives it, with the response last. A correlation matrix gives standardised
+        coefficients. Every entry that the search uses is checked; the rest are not read.
+        A data frame, such as ``frame.cov()``, gives the columns their names.
+    n : float or array_like (...)
+        The number of observations.
+    mean : array_like (..., p + 1), optional
+        The means, for the intercept. By default the data are taken as centred.
+    ddof : float, default 1
+        `cov` has the divisor ``n - ddof``.
+    {options}
+
+    Returns
+    -------
+    Selection
+        In the library and on the device of the input. Faults are reported as by `stepwise`.
+
+    Examples
+    --------
+    >>> import xpreg
+    >>> cov = [[1.0, 0.5, 0.4], [0.5, 1.0, 0.8], [0.4, 0.8, 1.0]]
+    >>> xpreg.stepwise_cov(cov, n=50).coef
+    array([0. , 0.8])
+    """
+    named = None
+    if is_table(cov):
+        cov, mean, named = read_cov(cov, mean)
+    cov = as_real("cov", cov)
+    if cov.ndim < 2 or cov.shape[-1] != cov.shape[-2] or cov.shape[-1] < 2:
+        raise ValueError(
+            "cov must have shape (..., p + 1, p + 1), with p >= 1 and the response last, "
+            f"but its shape is {tuple(cov.shape)}"
+        )
+    arrays, q = {"cov": cov, "n": as_real("n", n)}, cov.shape[-1]
+    if mean is not None:
+        arrays["mean"] = mean = as_real("mean", mean)
+        if tuple(mean.shape[-1:]) != (q,):
+            raise ValueError(
+                f"mean must have shape (..., {q}), with the response's mean last, "
+                f"but its shape is {tuple(mean.shape)}"
+            )
+    if not (isinstance(ddof, numbers.Real) and math.isfinite(ddof)):
+        raise TypeError(f"ddof must be a finite number, such as 0 or 1, but it is {ddof!r}")
+    return select(arrays, (cov,), named or Columns(q - 1), options, checked=True, ddof=float(ddof))
+
+
+def stepwise_sscp(
+    sscp: np.ndarray, n: float, weight: float, mean: np.ndarray, **options: Unpack[Options]
+) -> Selection:
+    """Search one matrix of centred sums of products, response last, taking it on trust."""
+    p = len(sscp) - 1
+    parts = {"xx": sscp[:p, :p], "xy": sscp[p, :p], "yy": sscp[p, p], "x_mean": mean[:p]}
+    scalars = {"y_mean": mean[p], "n": n, "weight": weight, "dropped": 0, "status": 0}
+    arrays = {name: np.asarray(x) for name, x in (parts | scalars).items()}
+    return select(arrays, (sscp,), Columns(p), options)
+
+
+def select(
+    arrays: dict[str, Array],
+    data: tuple[Array, ...],
+    columns: Columns,
+    options: Options,
+    **how: Any,
+) -> Selection:
+    """Run a search on `arrays`, in the precision of the `data` among them."""
+    # The data decide the library of the result, unless something else has no values yet.
+    lazy = {name: x for name, x in (arrays | dict(options)).items() if not is_concrete(x)}
+    if not lazy and all(library(x) == "numpy" for x in data):
+        arrays = {name: to_numpy(x) for name, x in arrays.items()}
+    like = leader(lazy | arrays)
+    if "enter" in options or "remove" in options:
+        check_thresholds(columns.responses, options)
+    rule, settings, request = parse(options, columns, dtype=precision(like, *data), **how)
+    arrays = guard_weights(arrays, rule.dtype) | settings
+    batch_shape(**{name: batch_of(name, x) for name, x in arrays.items()})
+    run = dispatch.select(arrays, like, rule, request)
+    report_failures(
+        run.outcome.status,
+        can_drop="X" in arrays and not rule.drop_missing,
+        where=lambda: locate(arrays, columns, rule.drop_missing),
+    )
+    with on_device_of(like):
+        return from_run(run, rule, columns)

@@ -1,0 +1,244 @@
+"""The summaries of a `Selection`."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from ..._arrays import quiet, to_numpy
+from ..._backends.special import f_tail
+from ..._status import FAILED, Status
+from ..results.coefficients import HEADER, baselines, coefficient_rows
+from ..results.faults import MEANINGS
+from ..results.text import Cell, Report, Table, printable, report, shortened
+from ..results.variables import Variable, column_names, held, response_names, variables
+from ..tables.reader import listing
+
+if TYPE_CHECKING:
+    from .result import Selection
+
+Parts: TypeAlias = list[Table | str]
+
+_MODEL_ROWS = 100  # The most rows of a table about the model, or about the way to it.
+_OTHER_ROWS = 20  # The most rows of any other.
+_CRITERIA = {"f": "F ratio", "p": "p-value", "aic": "AIC", "aicc": "AICc", "bic": "BIC"}
+_CAUTION = "These p-values are optimistic, because the same data chose the model."
+
+
+def summarise(result: "Selection") -> Report:
+    title = f"Stepwise selection by {_CRITERIA[result._criterion]}"
+    with quiet():
+        return _batch(result, title) if result.status.ndim else _one(result._map(to_numpy), title)
+
+
+def _cut(heading: str, header: Sequence[str], rows: list[list[Cell]], most: int) -> Parts:
+    """A table of at most so many rows under its heading, or nothing if it has no rows."""
+    if not rows:
+        return []
+    return [heading + shortened(most, len(rows)), Table(header, rows[:most])]
+
+
+def _count(x: float) -> float:
+    """A count that is stored as a float, so that it prints in full."""
+    return int(x) if float(x).is_integer() else float(x)
+
+
+def _plural(count: float, noun: str) -> str:
+    return f"{_count(count):,} {noun}{'s' * bool(count != 1)}"
+
+
+def _meaning(flag: Status) -> str:
+    return ("failed: " if flag & FAILED else "") + MEANINGS[flag]
+
+
+def _one(result: "Selection", title: str) -> Report:
+    if (response := response_names(result)) is not None:
+        title += f" for {printable(response.item())}"
+    remarks = "\n".join(f"{flag.name}: {_meaning(flag)}." for flag in Status(int(result.status)))
+    dropped = ""
+    if result.n_dropped is not None:
+        dropped = (
+            f"{_plural(result.n_dropped, 'row')} dropped for missing values; "
+            f"{_count(result.n):,} used."
+        )
+    if not result.ok:
+        return report(title, remarks, dropped)
+
+    found = variables(result)
+    chosen = [x for x in found.values() if result.selected[x.columns].any()]
+    others = [x for x in found.values() if not result.selected[x.columns].any()]
+    return report(
+        f"{title}: {len(chosen):,} of {_plural(len(found), 'variable')} chosen",
+        dropped,
+        *_path(result, found),
+        *_coefficients(result, chosen),
+        *_fit(result),
+        *_left_out(result, others),
+        remarks,
+        _CAUTION,
+    )
+
+
+def _path(result: "Selection", found: dict[int, Variable]) -> Parts:
+    if result.path is None:
+        return []
+    path = result.path._trimmed()
+    if not len(path.direction):
+        return ["Path: the search made no move."]
+    moved = [found[j] for j in path.variable]
+    f_ratio, rss, n = path.f_ratio.astype(float), path.rss.astype(float), float(result.n)
+    rank, df = _degrees_along(result, moved, path.direction, f_ratio, rss)
+    if result._criterion in ("f", "p"):
+        name, score = "p", f_tail(f_ratio, rank, np.where(path.direction > 0, df, df - rank))
+    else:
+        k = n - df
+        penalty = {"aic": 2, "bic": np.log(n), "aicc": 2 * n / (df - 1)}[result._criterion]
+        name, score = _CRITERIA[result._criterion], n * np.log(rss / n) + penalty * k
+    rows: list[list[Cell]] = [
+        [i + 1, "add" if way > 0 else "drop", x.name, f_ratio[i], rss[i], _known(score[i])]
+        for i, (x, way) in enumerate(zip(moved, path.direction, strict=True))
+    ]
+    return _cut("Path", ["step", "move", "variable", "F", "rss", name], rows, _MODEL_ROWS)
+
+
+def _known(x: float) -> float | None:
+    return None if math.isnan(x) else x
+
+
+def _degrees_along(
+    result: "Selection",
+    moved: list[Variable],
+    direction: np.ndarray,
+    f_ratio: np.ndarray,
+    rss: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rank that each move adds or takes away, and the residual df after it; NaN if unknown.
+
+    Going back from the last model, a group's rank is what makes its F agree with the RSS before
+    and after. The RSS before the first move is known only if the model was empty. A move with
+    no F is the drop of a group that the rest of the model spans.
+    """
+    rank, after, df = np.ones(len(moved)), np.empty(len(moved)), np.float64(result.df)
+    before = np.append(result.rss / (1 - result.r2), rss)
+    for i in reversed(range(len(moved))):
+        after[i] = df
+        if np.isnan(f_ratio[i]):
+            rank[i] = 0
+        elif (size := len(moved[i].columns)) > 1:
+            change, big = abs(before[i] - rss[i]), min(before[i], rss[i])
+            solved = change * df / (f_ratio[i] * big + change * (direction[i] < 0))
+            rank[i] = whole = np.round(solved)
+            from_empty = direction[i] > 0 and df + whole == result.n - result._has_intercept
+            if not (abs(solved - whole) < 0.05 and 1 <= whole <= size and (i or from_empty)):
+                rank[i] = np.nan
+        df += direction[i] * rank[i]
+    return rank, after
+
+
+def _coefficients(result: "Selection", chosen: list[Variable]) -> Parts:
+    names = column_names(result)
+    rows = coefficient_rows(result, names, np.flatnonzero(result.selected).tolist())
+    parts = _cut("Coefficients", HEADER, rows, _MODEL_ROWS)
+
+    if aliased := [names[j] for x in chosen for j in x.columns if not result.selected[j]]:
+        parts.append(f"Collinear within a chosen group, so left at zero: {listing(aliased)}.")
+    if line := baselines(result._terms, set(result.terms)):
+        parts.append(line)
+    if result._f_df is not None:
+        pvalue = result.pvalue
+        firsts = [(x.name, x.columns[0]) for x in chosen if len(x.columns) > 1]
+        tests: list[list[Cell]] = [
+            [name, _count(result._f_df[j]), result.f_ratio[j], pvalue[j]] for name, j in firsts
+        ]
+        parts += _cut("Groups", ["variable", "df", "F to remove", "p"], tests, _MODEL_ROWS)
+    return parts or ["The model has no terms."]
+
+
+def _fit(result: "Selection") -> Parts:
+    names = ("rss", "mse", "r2", "adj_r2", "aic", "bic")
+    row = [_count(result.n), _count(result.df), *(float(getattr(result, x)) for x in names)]
+    return ["Fit", Table(["n", "df", *names], [row])]
+
+
+def _left_out(result: "Selection", others: list[Variable]) -> Parts:
+    f_ratio, pvalue = result.f_ratio, result.pvalue
+    rank = np.ones_like(f_ratio) if result._f_df is None else result._f_df
+    r2 = 1 - (1 - result.r2) / (1 + f_ratio * rank / (result.df - rank))
+    firsts = [(x.name, x.columns[0]) for x in others]
+    able = [(name, j) for name, j in firsts if not np.isnan(f_ratio[j])]
+    able.sort(key=lambda x: (pvalue[x[1]], -f_ratio[x[1]]))
+    rows: list[list[Cell]] = [
+        [name, _count(rank[j]), f_ratio[j], pvalue[j], r2[j]] for name, j in able
+    ]
+    header = ["variable", "df", "F to enter", "p", "r2 if added"]
+    parts = _cut("Variables left out, strongest first", header, rows, _OTHER_ROWS)
+    if unable := [name for name, j in firsts if np.isnan(f_ratio[j])]:
+        parts.append(
+            f"Could not enter (excluded, constant, collinear, or too few rows): {listing(unable)}."
+        )
+    return parts
+
+
+def _batch(result: "Selection", title: str) -> Report:
+    status, ok = to_numpy(result.status), to_numpy(result.ok)
+    good = int(ok.sum())
+    shape = f" in a batch of shape {status.shape}" if status.ndim > 1 else ""
+    title += f": {_plural(ok.size, 'problem')}{shape}, {ok.size - good:,} failed"
+    if not ok.size:
+        return report(title)
+
+    parts: Parts = []
+    if result.n_dropped is not None:
+        dropped = to_numpy(result.n_dropped)
+        least, most = _count(dropped.min()), _count(dropped.max())
+        span = f"{least:,}" if least == most else f"{least:,} to {most:,}"
+        parts.append(f"Rows dropped for missing values: {span} in each problem.")
+    selected = to_numpy(result.selected).reshape(ok.size, -1)
+    found = variables(result)
+    if good:
+        parts += _inclusion(selected, found, good)
+        parts += _sizes(selected.sum(axis=1)[ok.ravel()])
+    parts += _responses(result, selected, found)
+
+    counts: list[list[Cell]] = [["OK", int(np.sum(status == 0)), None]]
+    for flag in MEANINGS:
+        if count := int(np.count_nonzero(status & flag.value)):
+            counts.append([flag.name, count, _meaning(flag)])
+    return report(title, *parts, "Status", Table(["status", "problems", ""], counts))
+
+
+def _inclusion(selected: np.ndarray, found: dict[int, Variable], good: int) -> Parts:
+    counts, names = held(selected, found).sum(axis=0), [x.name for x in found.values()]
+    rows: list[list[Cell]] = [
+        [names[i], counts[i], counts[i] / good] for i in np.argsort(-counts, kind="stable")
+    ]
+    heading = "Variables, most often chosen first"
+    return _cut(heading, ["variable", "chosen", "share"], rows, _OTHER_ROWS)
+
+
+def _sizes(sizes: np.ndarray) -> Parts:
+    """How many models have each number of columns; in ranges, if there are many numbers."""
+    least, most = int(sizes.min()), int(sizes.max())
+    width = (most - least) // _OTHER_ROWS + 1
+    counts = np.bincount((sizes - least) // width)
+    rows: list[list[Cell]] = [
+        [low if width == 1 else f"{low} to {low + width - 1}", count, count / len(sizes)]
+        for low, count in zip(range(least, most + 1, width), counts, strict=True)
+        if count
+    ]
+    return ["Model sizes", Table(["columns", "problems", "share"], rows)]
+
+
+def _responses(result: "Selection", selected: np.ndarray, found: dict[int, Variable]) -> Parts:
+    names = response_names(result)
+    if names is None or result._response is None or names.ndim > 1:
+        return []
+    n, r2, status = (to_numpy(x) for x in (result.n, result.r2, result.status))
+    rows: list[list[Cell]] = []
+    for i, name in enumerate(names[:_OTHER_ROWS]):
+        chosen = [x.name for x in found.values() if selected[i, x.columns].any()]
+        model = f"failed: {Status(int(status[i])).name}" if np.isnan(r2[i]) else listing(chosen, 5)
+        rows.append([name, _count(n[i]), _known(r2[i]), model])
+    heading = "Responses" + shortened(len(rows), len(names))
+    return [heading, Table(["response", "n", "r2", "chosen"], rows)]

@@ -1,0 +1,1 @@
+"""From data frames to designs: columns, factors and labels."""

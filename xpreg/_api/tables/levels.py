@@ -1,0 +1,71 @@
+"""Bring the moments of two parts of a table to the same dummies, so that they can be merged."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._arrays import Array, asarray_like, namespace
+from ..._kernels.sums.moments import Sums
+from .encoding import MAX_CATEGORIES, Term
+
+
+def union(a: Term, b: Term) -> Term:
+    """The term that the rows of both parts would have given together."""
+    if a.levels is None or b.levels is None:
+        if a.levels or b.levels:
+            raise ValueError(
+                f"column {a.name!r} holds numbers in one part and labels in the other, so their "
+                "moments cannot be merged; give it one type in both"
+            )
+        return Term(a.name)
+    found = {*a.levels, *b.levels}
+    if len(found) > MAX_CATEGORIES:
+        raise ValueError(
+            f"column {a.name!r} has {len(found)} levels in the two parts together, so it looks "
+            f"like an identifier; leave it out. The limit is {MAX_CATEGORIES}"
+        )
+    categorical = a.categorical or b.categorical
+    if not (a.order or b.order):
+        return Term(a.name, tuple(sorted(found)), (), categorical)
+    order = tuple(dict.fromkeys([*a.order, *b.order, *a.levels, *b.levels]))
+    return Term(a.name, tuple(level for level in order if level in found), order, categorical)
+
+
+def recode(sums: Sums, old: Sequence[Term], new: Sequence[Term]) -> Sums:
+    """The sums that the `new` terms would have given, on rows that were encoded with the `old`.
+
+    A new dummy is an old one, or is zero, or marks the old baseline: one less the old dummies.
+    """
+    if all(a.levels == b.levels for a, b in zip(old, new, strict=True)):
+        return sums
+    xp = namespace(sums.xx)
+
+    def along_last(x: Array, one: int) -> Array:
+        """`one` is the value that a column of ones has in `x`: 1 in means, 0 in products."""
+        parts, start = [], 0
+        for a, b in zip(old, new, strict=True):
+            block = x[..., start : start + len(a.names)]
+            start += len(a.names)
+            if not b.levels or len(b.levels) == 1:
+                parts.append(block)
+                continue
+            levels, total = a.levels or (), xp.sum(block, axis=-1, keepdims=True)
+            known = {level: block[..., i : i + 1] for i, level in enumerate(levels[1:])}
+            known |= dict.fromkeys(levels[:1], one - total)
+            parts += [known.get(level, 0 * total) for level in b.levels[1:]]  # NaN stays NaN.
+        return xp.concat(parts, axis=-1)
+
+    # Where a problem had no row at the old baseline, the subtraction leaves rounding error.
+    derived = [
+        level in (a.levels or ())[:1]
+        for a, b in zip(old, new, strict=True)
+        for level in (b.levels or ())[1:] or [None]
+    ]
+    mean = along_last(sums.x_mean, 1)
+    absent = asarray_like(np.array(derived), mean) & (mean < 8 * xp.finfo(mean.dtype).eps)
+    xx = along_last(xp.matrix_transpose(along_last(sums.xx, 0)), 0)
+    return sums._replace(
+        xx=xp.where(absent[..., :, None] | absent[..., None, :], 0.0, xx),
+        xy=xp.where(absent, 0.0, along_last(sums.xy, 0)),
+        x_mean=xp.where(absent, 0.0, mean),
+    )

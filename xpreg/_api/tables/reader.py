@@ -1,0 +1,283 @@
+"""Read the columns of a data frame, a series or a dictionary into NumPy arrays."""
+
+import datetime
+import numbers
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._arrays import is_array, to_numpy
+
+_LIBRARIES = {"pandas", "polars", "pyarrow", "modin", "cudf", "narwhals"}
+_CLASSES = {"DataFrame", "LazyFrame", "Table", "Series", "ChunkedArray"}
+_TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+
+
+def is_table(x: object) -> bool:
+    """Whether `x` is a data frame, a series or a dictionary of columns. It imports nothing."""
+    return _is_table_type(type(x))  # type: ignore[arg-type]
+
+
+@lru_cache(maxsize=64)
+def _is_table_type(cls: type) -> bool:
+    return issubclass(cls, Mapping) or any(
+        base.__name__ in _CLASSES and base.__module__.partition(".")[0] in _LIBRARIES
+        for base in cls.__mro__
+    )
+
+
+class Column(NamedTuple):
+    """One column of n rows: numbers, or text and categories as indices into `labels`."""
+
+    name: str
+    title: str  # What an error calls it.
+    values: np.ndarray  # (n,), arbitrary where `missing`
+    missing: np.ndarray  # (n,) booleans
+    labels: tuple[str, ...] | None = None  # In the column's own order if it has one, else sorted.
+    categorical: bool = False
+
+
+class Source:
+    """The table that was passed as `argument`. A column is read only when it is asked for."""
+
+    library: str | None  # None for a dictionary.
+    index: Any  # The row labels, if the library has them.
+
+    def __init__(self, argument: str, table: Any) -> None:
+        self.argument, self.is_series = argument, False
+        self._table = table
+        if isinstance(table, Mapping):
+            self._open_mapping()
+        else:
+            self._open_frame()
+        self.names = tuple(map(str, self._keys))
+        check_unique(argument, self.names)
+        if not self.n:  # With no column either, it cannot tell how many rows are meant.
+            self.require_columns()
+
+    def require_columns(self) -> None:
+        if not self.names:
+            raise ValueError(f"{self.argument} must have at least one column, but it has none")
+
+    def _open_mapping(self) -> None:
+        self._keys, self.library = list(self._table), None
+        for key, cells in self._table.items():
+            if isinstance(cells, str | bytes | set | Mapping) or not _is_sequence(cells):
+                raise TypeError(
+                    f"column {str(key)!r} of {self.argument} must be a list or a one-dimensional "
+                    "array, with one value for each row"
+                )
+        first_of_length = {len(x): str(key) for key, x in reversed(list(self._table.items()))}
+        if len(first_of_length) > 1:
+            sizes = ", ".join(f"{name!r} has {n}" for n, name in first_of_length.items())
+            raise ValueError(f"the columns of {self.argument} differ in length: {sizes}")
+        self.n = next(iter(first_of_length), 0)
+        self.index = common_index(
+            Source(f"{self.argument}[{key!r}]", x) for key, x in self._table.items() if is_table(x)
+        )
+
+    def _open_frame(self) -> None:
+        import narwhals.stable.v2 as nw
+
+        if type(self._table).__name__ == "LazyFrame":
+            raise TypeError(f"{self.argument} is lazy; pass {self.argument}.collect()")
+        try:
+            frame = nw.from_native(self._table, eager_only=True, allow_series=True)
+        except nw.exceptions.DuplicateError:
+            keys = getattr(self._table, "column_names", self._table.columns)
+            check_unique(self.argument, map(str, keys))
+            raise
+        self.n, self.library = len(frame), str(frame.implementation)
+        self.index = nw.maybe_get_index(frame)
+        self.is_series = isinstance(frame, nw.Series)
+        if self.is_series:
+            key = self.argument if frame.name in (None, "") else frame.name
+            self._table = {key: frame}
+        else:
+            self._table = dict(zip(frame.columns, frame.iter_columns(), strict=True))
+        self._keys = list(self._table)
+
+    def column(self, j: int) -> Column:
+        """Column `j`, or an error that names it if it holds neither numbers nor labels."""
+        name, cells = self.names[j], self._table[self._keys[j]]
+        title = name if name == self.argument else f"column {name!r} of {self.argument}"
+        read = _from_series if is_table(cells) else _from_sequence
+        return read(name, title, cells)
+
+
+def check_unique(argument: str, names: Iterable[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(
+                f"{argument} has {count} columns named {name!r}; duplicate names are ambiguous, "
+                "so rename or drop all but one"
+            ) from None
+
+
+def check_labels(what: str, labels: Any, names: tuple[str, ...]) -> None:
+    """Refuse `labels`, such as a pandas index, that are neither `names` nor just row numbers."""
+    found = () if labels is None else tuple(map(str, labels))
+    if found not in (names, tuple(map(str, range(len(found))))):
+        raise ValueError(
+            f"the labels of {what} must be the names of the columns, in order "
+            f"({listing(names)}), but they are {listing(found)}"
+        )
+
+
+def check_responses(labelled: Mapping[str, Sequence[str]]) -> None:
+    """Refuse arguments with an entry for each response, if they put one label in two places."""
+    seen: dict[str, tuple[str, int]] = {}
+    for argument, labels in labelled.items():
+        for i, name in enumerate(labels):
+            first, place = seen.setdefault(name, (argument, i))
+            if first != argument and place != i:
+                raise ValueError(
+                    f"the labels of {argument} ({listing(labels)}) are not in the order of those "
+                    f"of {first} ({listing(labelled[first])}); responses are paired by position, "
+                    "so reorder them"
+                )
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    """The first few of `names`, quoted."""
+    more = f", and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
+
+
+def common_index(sources: Iterable[Source]) -> Any:
+    """The row labels of those `sources` that have any. They must agree."""
+    indexed = [x for x in sources if x.index is not None]
+    if not indexed:
+        return None
+    first, *rest = indexed
+    for other in rest:
+        if not first.index.equals(other.index):
+            a, b = first.argument, other.argument
+            raise ValueError(
+                f"the indexes of {a} and {b} disagree, so their rows may not match; align them "
+                f"with {b}.loc[{a}.index], or pass {b}.to_numpy() to pair the rows by position"
+            )
+    return first.index
+
+
+def checksum(index: Any) -> int | None:
+    """What a result keeps of row labels, to know them again. Stored results depend on its value."""
+    if index is None:
+        return None
+    labels = index.to_numpy()
+    if labels.dtype.kind in "mM":
+        labels = labels.astype(f"{labels.dtype.kind}8[ns]").view(np.int64)
+    if labels.dtype.kind in "iu":
+        return zlib.crc32(labels.astype("<i8").tobytes())
+    return zlib.crc32(ascii([label(x) for x in labels.tolist()]).encode())
+
+
+def _is_sequence(cells: Any) -> bool:
+    return hasattr(cells, "__len__") and len(getattr(cells, "shape", (0,))) == 1
+
+
+def _from_series(name: str, title: str, series: Any) -> Column:
+    import narwhals.stable.v2 as nw
+
+    series = nw.from_native(series, series_only=True)
+    dtype = series.dtype
+    if dtype.is_temporal():
+        raise _date(title)
+    if dtype in (nw.Decimal, nw.Int128, nw.UInt128):
+        series, dtype = series.cast(nw.Float64), nw.Float64()
+    if dtype.is_float():
+        return _from_sequence(name, title, series.to_numpy())
+
+    missing = series.is_null().to_numpy()
+    present = series.drop_nulls() if missing.any() else series
+    if dtype.is_integer() or dtype == nw.Boolean:
+        return Column(name, title, _spread(present.to_numpy(), missing), missing)
+    if dtype not in (nw.Categorical, nw.Enum):
+        return _from_cells(name, title, present.to_list(), missing)
+    # In the others, the order of the categories is an accident of how they were read.
+    ordered = dtype == nw.Enum or series.implementation.is_pandas_like()
+    order = series.cat.get_categories().to_list() if ordered else None
+    return _from_labels(name, title, present.to_list(), missing, order)._replace(categorical=True)
+
+
+def _from_sequence(name: str, title: str, cells: Any) -> Column:
+    masked = np.ma.getmask(cells)
+    values = to_numpy(cells) if is_array(cells) else np.fromiter(cells, object, len(cells))
+    if values.dtype.kind in "mM":
+        raise _date(title)
+    if values.dtype.kind in "biuf":
+        return Column(name, title, values, np.isnan(values) | masked)
+    missing = np.fromiter(map(_is_null, values), bool, len(values)) | masked
+    return _from_cells(name, title, values[~missing].tolist(), missing)
+
+
+def _is_null(cell: Any) -> bool:
+    if isinstance(cell, float | np.floating):
+        return bool(cell != cell)
+    return cell is None or type(cell).__name__ == "NAType"
+
+
+def _from_cells(name: str, title: str, cells: list[Any], missing: np.ndarray) -> Column:
+    """A column of Python objects; `cells` are those that are not `missing`."""
+    types = set(map(type, cells))
+    for cls in types:
+        if issubclass(cls, _TEMPORAL) or cls.__name__ == "Period":
+            raise _date(title)
+        if not (issubclass(cls, (str, numbers.Real, np.bool)) or cls.__name__ == "Decimal"):
+            raise TypeError(
+                f"{title} holds values of type {cls.__name__}, but only real numbers, booleans, "
+                "text and categories can be used; convert it or leave it out"
+            )
+    text = [issubclass(cls, str) for cls in types]
+    if not any(text):
+        return Column(name, title, _spread(np.array(cells, np.float64), missing), missing)
+    if not all(text):
+        word = next(cell for cell in cells if isinstance(cell, str))
+        raise ValueError(
+            f"{title} mixes numbers with text such as {word!r}; convert it to numbers, with nulls "
+            "for the gaps, or make it categorical"
+        )
+    return _from_labels(name, title, cells, missing)
+
+
+def _from_labels(
+    name: str, title: str, cells: list[Any], missing: np.ndarray, order: list[Any] | None = None
+) -> Column:
+    """Text or categories. Spaces around a value do not count, and a blank is missing."""
+    distinct = set(cells) if order is None else order
+    trimmed = {x: x.strip() if isinstance(x, str) else x for x in distinct}
+    levels = [x for x in dict.fromkeys(trimmed.values()) if x != ""]
+    if order is None:
+        levels.sort()
+    labels = tuple(map(label, levels))
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"{title} has different categories that are spelt alike; rename them")
+    position = {level: i for i, level in enumerate(levels)} | {"": -1}
+    code = {x: position[level] for x, level in trimmed.items()}
+    codes = _spread(np.fromiter(map(code.__getitem__, cells), np.intp, len(cells)), missing)
+    return Column(name, title, codes, missing | (codes < 0), labels)
+
+
+def label(category: Any) -> str:
+    """A level's name. A gap turns a column of integers into floats, so 2.0 is spelt as 2 is."""
+    whole = isinstance(category, float) and category.is_integer()
+    return str(int(category) if whole else category).strip()
+
+
+def _spread(present: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    if len(present) == len(missing):
+        return present
+    values = np.zeros(len(missing), present.dtype)
+    values[~missing] = present
+    return values
+
+
+def _date(title: str) -> TypeError:
+    return TypeError(
+        f"{title} holds dates, times or durations; convert it to a number, such as days since a "
+        "start, or leave it out"
+    )

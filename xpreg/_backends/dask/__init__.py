@@ -1,0 +1,1 @@
+"""Dask: graphs whose tasks run on NumPy blocks."""

@@ -1,0 +1,1 @@
+"""What every search shares: its inputs, its outcome, and the rule."""

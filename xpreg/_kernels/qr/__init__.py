@@ -1,0 +1,1 @@
+"""Least squares by QR, and its updates."""

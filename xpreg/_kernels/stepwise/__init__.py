@@ -1,0 +1,1 @@
+"""The stepwise search, in its portable, Numba and CUDA forms."""

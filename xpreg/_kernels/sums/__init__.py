@@ -1,0 +1,1 @@
+"""The sources of sums of products."""
