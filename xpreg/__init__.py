@@ -2,10 +2,11 @@
 
 import importlib as _importlib
 import sys as _sys
-import typing as _typing
+import typing as _types
 
 from ._api.results.record import register_pytrees as _register_pytrees
-from ._api.selection.result import Path, Selection
+from ._api.selection.path import Path
+from ._api.selection.result import Selection
 from ._api.selection.stepwise import stepwise, stepwise_cov
 from ._status import DataWarning, FallbackWarning, SelectionWarning, Status
 
@@ -30,7 +31,7 @@ __all__ = [
     "sweep",
 ]
 
-if _typing.TYPE_CHECKING:
+if _types.TYPE_CHECKING:
     from . import nag as nag
     from . import plot as plot
     from . import sklearn as sklearn

@@ -144,7 +144,7 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
         if (failed := result.status[~result.ok & ~constant]).size:
             raise ValueError(self._explain(Status(int(failed[0])), weight))
 
-        coef, intercept = np.where(constant[:, None], 0, result.coef), result.intercept.copy()
+        coef, intercept = np.where(constant[:, None], 0, result.coef), np.array(result.intercept)
         if constant.any():
             intercept[constant] = self._means(X, targets, weight)[constant]
         which = 0 if y.ndim == 1 else slice(None)

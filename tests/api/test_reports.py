@@ -81,20 +81,19 @@ def test_groups_along_the_path_and_left_out(criterion, direction):
         (rss0, df0), (rss1, df1) = refit(y, X[:, small]), refit(y, X[:, big])
         return stats.f.sf((rss0 - rss1) / (df0 - df1) / (rss1 / df1), df0 - df1, df1)
 
-    model, expected = np.full(11, direction == "backward"), []
+    model, expected, ranks = np.full(11, direction == "backward"), [], []
     for j in result.path.variable:
         before, model = model, model ^ (groups == j)
         rss, df = refit(y, X[:, model])
+        ranks.append(abs(df - refit(y, X[:, before])[1]))
         k = 60 - df
         penalty = {"aic": 2 * k, "aicc": 2 * k + 2 * k * (k + 1) / (df - 1), "bic": k * np.log(60)}
         score = 60 * np.log(rss / 60) + penalty.get(criterion, 0)
         expected.append(p_value(before & model, before | model) if criterion == "p" else score)
     *_, shown = table(summary, "Path").values()
-    if (criterion, direction) == ("p", "backward"):  # The full model's RSS is not in the result.
-        assert shown.pop(0) == ""
-        del expected[0]
     assert expected
     close(shown, expected)
+    assert_array_equal(result.path.df, ranks)
 
     out = table(summary, "Variables left out")
     assert "x6 + x7 + x8" in out["variable"]

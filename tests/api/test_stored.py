@@ -1,19 +1,21 @@
 """Results that an earlier release stored still open, hold their values, and work.
 
-If one of these fails, add a migration to `Record.__setstate__`; do not store the results again.
+If one of these fails, add a step to `results/migrations.py`; do not store the results again.
 """
 
+import dataclasses
 import pickle
 from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import stored.make as stored
 import xpreg
 from stored.make import RESPONSES, SITE, TABLE, WEIGHTS, X, Y
-from xpreg._api.results.record import FORMAT
+from xpreg._api.results.migrations import FORMAT
 
 FOLDER = Path(stored.__file__).parent
 NAMES = ("dose", "site[north]", "site[south]", "age")
@@ -55,6 +57,14 @@ def test_a_traced_batch(load):
     assert "Path" in result[1].summary()
 
 
+def test_the_df_along_a_path_of_groups(load):
+    result = load("groups")
+    assert_array_equal(result.path.variable, [[0, 1], [0, 1], [3, -1]])
+    assert_array_equal(result.path.df, [[1, 2], [1, 2], [1, 0]])
+    assert_array_equal(load("batch").path.df, [[1, 0], [1, 1]])
+    assert f"{stats.f.sf(result.path.f_ratio[0, 1], 2, 20):.6g}" in result[0].summary()
+
+
 def test_a_selection_from_a_table(load):
     result = load("table")
     assert (result.names, result.terms, result.n_dropped) == (NAMES, ("dose", "site"), 0)
@@ -94,3 +104,40 @@ def test_a_bootstrap(load):
     assert_array_equal(stability.inclusion, [1, 1, 0.125])
     assert_allclose(stability.interval(0.5)[:, 0], [2.921439, 3.007549], atol=1e-6)
     assert "8 resamples" in stability.summary()
+
+
+def reopened(cls, state):
+    record = object.__new__(cls)
+    record.__setstate__(state)
+    return record
+
+
+def test_a_field_with_a_default_need_not_have_been_stored():
+    result = xpreg.stepwise(X, Y)
+    optional = {f.name for f in dataclasses.fields(result) if f.default is not dataclasses.MISSING}
+    state = {name: x for name, x in result.__getstate__().items() if name not in optional}
+    assert optional
+    assert reopened(xpreg.Selection, state).summary() == result.summary()
+
+
+def test_what_cannot_be_opened_whole_is_refused():
+    state = xpreg.stepwise(X, Y).__getstate__()
+    for wrong, message in [
+        (state | {"format": FORMAT + 1}, f"format {FORMAT + 1}.*upgrade xpreg"),
+        (state | {"shrinkage": 0.5}, "'shrinkage'.*upgrade xpreg"),
+        ({name: x for name, x in state.items() if name != "coef"}, "lacks 'coef'"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            reopened(xpreg.Selection, wrong)
+
+
+@pytest.mark.parametrize("groups", [None, [0, 0, 1]])
+def test_a_result_in_a_function_that_jax_exported_in_format_1(groups):
+    result = xpreg.stepwise(X, Y, groups=groups, trace=True)
+    moves = [result.path.variable, result.path.direction, result.path.f_ratio, result.path.rss]
+    header = ("jax", "portable", None, "f", True, result._groups, None, None, None)
+    arrays = [0.0] * 10 + [None, 0.0, 0.0, xpreg.Path._from_export((), [0.0] * 4), None, None]
+    old = xpreg.Selection._from_export(header, arrays)
+    assert (old.backend, old._groups, old.coef, old.n_dropped) == ("jax", result._groups, 0, None)
+    filled = dataclasses.replace(old.path, **dict(zip(vars(result.path), moves, strict=False)))
+    assert_array_equal(filled.df, [1 if groups is None else np.nan])

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import xpreg
-from xpreg._api.results.record import FORMAT
+from xpreg._api.results.migrations import FORMAT
 
 ROW = np.arange(24)
 X = np.sin(np.outer(ROW + 1, [1.0, 2.3, 3.7]))
@@ -29,6 +29,7 @@ def results():
     return {
         "batch": xpreg.stepwise(X, RESPONSES, trace=True),
         "table": xpreg.stepwise(TABLE, {"yield": Y}, criterion="bic", missing="drop"),
+        "groups": xpreg.stepwise(TABLE, [Y, -Y, RESPONSES[1]], criterion="p", trace=True),
         "moments": xpreg.moments(head, Y[:16]),
         "linear_model": xpreg.fit(indexed, Y, weights=WEIGHTS).drop_variable(-1),
         "stability": xpreg.bootstrap(TABLE, Y, resamples=8, rng=0),
@@ -37,5 +38,6 @@ def results():
 
 if __name__ == "__main__":
     for name, result in results().items():
-        with Path(__file__).with_name(f"{name}-{FORMAT}.pickle").open("xb") as file:
-            pickle.dump(result, file, protocol=4)
+        file = Path(__file__).with_name(f"{name}-{FORMAT}.pickle")
+        if not file.exists():
+            file.write_bytes(pickle.dumps(result, protocol=4))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._arrays import Array
 from ..._status import Status
 from ..arguments.options import whole_number
 from ..results.coefficients import baselines
@@ -142,10 +143,11 @@ class Stability(Record):
     def _coefficients(self, shown: list[Variable], level: float) -> Table:
         names, ends = column_names(self.original), self.interval(level)
         rows: list[list[Cell]] = [
-            [names[j], self.original.coef[j], *ends[:, j]] for x in shown for j in x.columns
+            [names[j], float(self.original.coef[j]), *ends[:, j]] for x in shown for j in x.columns
         ]
         if self.original._has_intercept:
-            rows.insert(0, [INTERCEPT, self.original.intercept, *self.intercept_interval(level)])
+            intercept = float(self.original.intercept)
+            rows.insert(0, [INTERCEPT, intercept, *self.intercept_interval(level)])
         tails = (f"{50 * (1 + side * level):.4g}%" for side in (-1, 1))
         return Table(["term", "original", *tails], rows)
 
@@ -158,7 +160,7 @@ class Stability(Record):
         """Whether each resample that did not fail holds each of the input's columns."""
         return held(self.resampled.selected[self.resampled.ok], input_columns(self.original))
 
-    def _percentiles(self, draws: np.ndarray, level: float) -> np.ndarray:
+    def _percentiles(self, draws: Array, level: float) -> np.ndarray:
         if not (isinstance(level, numbers.Real) and 0 < level < 1):
             raise ValueError(f"level must be between 0 and 1, such as 0.95, but it is {level!r}")
         tails = [(1 - level) / 2, (1 + level) / 2]

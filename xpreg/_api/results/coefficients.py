@@ -1,7 +1,6 @@
 """What the reports of every kind of result say about coefficients."""
 
 from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,12 +8,9 @@ from ..._arrays import quiet, to_numpy
 from ..._backends.special import f_tail
 from ..tables.encoding import Stored, restore
 from ..tables.reader import listing
+from .protocols import Estimates
 from .text import Cell
 from .variables import INTERCEPT
-
-if TYPE_CHECKING:
-    from ..linear.model import LinearModel
-    from ..selection.result import Selection
 
 HEADER = ("term", "coef", "stderr", "t", "p")
 
@@ -27,7 +23,7 @@ def t_test(coef: np.ndarray, stderr: np.ndarray, df: np.ndarray) -> tuple[np.nda
 
 
 def coefficient_rows(
-    model: "Selection | LinearModel", names: Sequence[str], columns: Sequence[int]
+    model: Estimates, names: Sequence[str], columns: Sequence[int]
 ) -> list[list[Cell]]:
     """Rows under `HEADER` for one problem: its intercept if it has one, then its `columns`."""
     terms = [names[j] for j in columns]

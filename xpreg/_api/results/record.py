@@ -2,16 +2,14 @@
 
 import dataclasses
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from ..._arrays import Array
-
-FORMAT = 1
-"""The version of the pickled state. A change to any record's fields needs a migration."""
+from .migrations import FORMAT, State, exported_state, upgrade
 
 STATIC = {"static": True}
 """Metadata for a field that holds no array: None, text, a number, or nested tuples of those."""
@@ -48,20 +46,41 @@ class Record:
         }
         return dataclasses.replace(self, **changes)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         return {"format": FORMAT} | {
             f.name: getattr(self, f.name) for f in dataclasses.fields(self)
         }
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > FORMAT:
-            raise ValueError(
-                f"this {type(self).__name__} was stored in format {state['format']}, and this "
-                f"xpreg reads formats up to {FORMAT}; upgrade xpreg to open it"
-            )
-        for f in dataclasses.fields(self):
-            object.__setattr__(self, f.name, state[f.name])
+    def __setstate__(self, state: State) -> None:
+        vars(self).update(self._stored_fields(state))
         self.__post_init__()
+
+    @classmethod
+    def _stored_fields(cls, state: State) -> State:
+        """Every field, from a state of any format. Those that it lacks take their defaults."""
+        stored = upgrade(cls.__name__, state)
+        defaults = {f.name: f.default for f in dataclasses.fields(cls)}
+        if unknown := stored.keys() - defaults.keys():
+            raise ValueError(
+                f"this {cls.__name__} was stored with the field {min(unknown)!r}, which this xpreg "
+                "does not know; upgrade xpreg to open it"
+            )
+        fields = defaults | stored
+        if lost := [name for name, value in fields.items() if value is dataclasses.MISSING]:
+            raise ValueError(f"this stored {cls.__name__} is damaged: it lacks {lost[0]!r}")
+        return fields
+
+    @classmethod
+    def _export_header(cls, static: State) -> State:
+        """What `jax.export` stores beside the arrays, given the `static` fields."""
+        return {"format": FORMAT, "arrays": cls._array_fields(), **static}
+
+    @classmethod
+    def _from_export(cls, header: State | Sequence[Any], arrays: Sequence[Any]) -> Self:
+        """The record that `jax.export` stored, in any format. Its `arrays` are placeholders."""
+        record = object.__new__(cls)
+        vars(record).update(cls._stored_fields(exported_state(cls.__name__, header, arrays)))
+        return record
 
 
 _unregistered: list[type[Record]] = []

@@ -1,15 +1,13 @@
 """What reports and plots call the columns, the groups and the responses of a result."""
 
 from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import to_numpy
+from ..._arrays import Array, to_numpy
 from ..tables.encoding import restore
-
-if TYPE_CHECKING:
-    from ..selection.result import Selection
+from .protocols import Labelled
 
 INTERCEPT = "(intercept)"
 
@@ -21,25 +19,25 @@ class Variable(NamedTuple):
     columns: list[int]
 
 
-def column_names(result: "Selection") -> tuple[str, ...]:
+def column_names(result: Labelled) -> tuple[str, ...]:
     """The name of each of the p columns."""
     return result.names or tuple(f"x{j}" for j in range(result.selected.shape[-1]))
 
 
-def term_names(result: "Selection") -> tuple[str, ...]:
+def term_names(result: Labelled) -> tuple[str, ...]:
     """For each of the p columns, the name of the input's column that it came from."""
     if result._terms is None:
         return column_names(result)
     return tuple(term.name for term in restore(result._terms) for _ in term.names)
 
 
-def variables(result: "Selection") -> dict[int, Variable]:
+def variables(result: Labelled) -> dict[int, Variable]:
     """The variables by their first columns, which is how a path refers to them."""
     terms = term_names(result)
     return _gather(terms, result._groups or range(len(terms)))
 
 
-def input_columns(result: "Selection") -> dict[int, Variable]:
+def input_columns(result: Labelled) -> dict[int, Variable]:
     """As `variables`, but with only a factor's dummies together, whatever the groups."""
     terms = term_names(result)
     return _gather(terms, terms)
@@ -57,7 +55,7 @@ def _gather(terms: tuple[str, ...], labels: Iterable[Hashable]) -> dict[int, Var
     return {columns[0]: Variable(name(columns), columns) for columns in members.values()}
 
 
-def response_names(result: "Selection") -> np.ndarray | None:
+def response_names(result: Labelled) -> np.ndarray | None:
     """The name of each problem's response, (...), if y had names."""
     if result._responses is None:
         return None
@@ -65,7 +63,7 @@ def response_names(result: "Selection") -> np.ndarray | None:
     return np.array(result._responses, object)[np.broadcast_to(index, result.status.shape), ...]
 
 
-def held(selected: np.ndarray, found: dict[int, Variable]) -> np.ndarray:
+def held(selected: Array, found: dict[int, Variable]) -> np.ndarray:
     """Whether the models `selected` (..., p) hold any column of each variable, (..., variables)."""
     holds = selected[..., list(found)]
     for i, variable in enumerate(found.values()):

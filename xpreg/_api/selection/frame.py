@@ -1,19 +1,17 @@
 """A `Selection` as a tidy data frame."""
 
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..._arrays import quiet, to_numpy
 from ..results.coefficients import t_test
 from ..results.variables import INTERCEPT, column_names, response_names, term_names
-
-if TYPE_CHECKING:
-    from .result import Selection
+from .protocols import Searched
 
 
-def tidy(result: "Selection") -> Any:
+def tidy(result: Searched) -> Any:
     """One row for each column of each problem, and for each intercept."""
     import narwhals.stable.v2 as nw
 
@@ -45,7 +43,7 @@ def tidy(result: "Selection") -> Any:
     return nw.from_dict({name: flat(name, x) for name, x in columns.items()}).to_native()
 
 
-def _intercept(result: "Selection") -> tuple[np.ndarray, ...]:
+def _intercept(result: Searched) -> tuple[np.ndarray, ...]:
     coef, stderr = to_numpy(result.intercept), to_numpy(result.intercept_stderr)
     t, pvalue = t_test(coef, stderr, to_numpy(result.df))
     with quiet():

@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self, Unpack
 
-from ..._arrays import Array, cast, namespace, on_input_device
+from ..._arrays import cast, namespace, on_input_device
 from ..._backends import dispatch
 from ..._kernels.sums.moments import Sums
 from ..._kernels.sums.prepare import EXACT
+from ..._typing import Array
 from ..arguments.columns import Columns
 from ..arguments.inputs import batch_shape, guard_weights, leader, precision
 from ..arguments.options import Options, one_of, with_options
@@ -17,6 +18,9 @@ from ..tables.levels import recode, union
 from ..tables.reader import listing
 from .result import Selection
 from .stepwise import select
+
+_STORED_SUMS = ("xx", "xy", "yy", "x_mean", "y_mean", "n", "weight", "dropped", "status")
+"""The fields of `Sums` that `Moments` keep, each under its name with a leading underscore."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,7 +60,7 @@ class Moments(Record):
 
     @property
     def _sums(self) -> Sums:
-        return Sums(*(getattr(self, f"_{name}") for name in Sums._fields))
+        return Sums(**{name: getattr(self, f"_{name}") for name in _STORED_SUMS})
 
     def _whole(self, x: Array) -> Array:
         """`x`, which may belong to the designs alone, for every problem."""
@@ -118,7 +122,7 @@ class Moments(Record):
             both = tuple(map(union, mine, theirs))
             left, right, terms = recode(left, mine, both), recode(right, theirs, both), store(both)
         return type(self)(
-            *dispatch.merge(left, right),
+            **_stored(dispatch.merge(left, right)),
             _drop_missing=self._drop_missing or other._drop_missing,
             _terms=terms,
             _responses=self._responses or other._responses,
@@ -151,6 +155,10 @@ class Moments(Record):
 Moments.__module__ = "xpreg"
 
 
+def _stored(sums: Sums) -> dict[str, Any]:
+    return {f"_{name}": getattr(sums, name) for name in _STORED_SUMS}
+
+
 def moments(
     X: Any,
     y: Any,
@@ -179,7 +187,7 @@ def moments(
     like = leader(rows.given())
     dtype = precision(like, rows.X, rows.y)
     return Moments(
-        *dispatch.summarise(guard_weights(rows.given(), dtype), like, dtype, drop),
+        **_stored(dispatch.summarise(guard_weights(rows.given(), dtype), like, dtype, drop)),
         _drop_missing=drop,
         _terms=None if columns.terms is None else store(columns.terms),
         _responses=columns.responses,

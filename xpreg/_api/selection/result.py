@@ -3,12 +3,11 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
 from ..._arrays import (
-    Array,
     cast,
     is_concrete,
     is_traced,
@@ -22,51 +21,17 @@ from ..._backends.host.run import Run
 from ..._backends.special import f_tail, log
 from ..._kernels.problem.rule import Rule
 from ..._status import FAILED, Status
+from ..._typing import Array
 from ..arguments.columns import Columns, whole_groups
 from ..results.predict import predict
 from ..results.record import STATIC, Record
+from ..results.text import Report
 from ..tables.encoding import Stored, owners, restore, store
 from ..tables.frames import read_new_rows
 from ..tables.reader import is_table
-
-if TYPE_CHECKING:
-    from ..results.text import Report
-
-
-@dataclass(frozen=True, eq=False)
-class Path(Record):
-    """The moves of a search, in order, along the last axis of each array.
-
-    Forced and starting columns are not moves. The axis is as long as the longest path of the batch,
-    or as ``max_steps`` where that cannot be known: under a JAX trace, and with Dask.
-
-    Attributes
-    ----------
-    variable : array of int (..., steps)
-        The column that moved, or the first column of the group; -1 past the end of a path.
-    direction : array of int (..., steps)
-        1 for an add, -1 for a drop; 0 past the end.
-    f_ratio, rss : array (..., steps)
-        The move's F ratio, and the residual sum of squares after it; NaN past the end.
-    """
-
-    variable: Array
-    direction: Array
-    f_ratio: Array
-    rss: Array
-
-    def _trimmed(self) -> Self:
-        if not is_concrete(self.direction):
-            return self
-        xp = namespace(self.direction)
-        used = xp.any(self.direction != 0, axis=tuple(range(self.direction.ndim - 1)))
-        length = int(np.count_nonzero(to_numpy(used)))
-        if library(used) == "jax":  # It would compile a slice for each new length.
-            on = self.rss.device if self.rss.committed else None
-            return self._map(
-                lambda x: xp.asarray(to_numpy(x)[..., :length], dtype=x.dtype, device=on)
-            )
-        return self._map(lambda x: xp.asarray(x[..., :length], copy=True))
+from .frame import tidy
+from .path import Path
+from .summary import summarise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,7 +54,7 @@ class Selection(Record):
     rss : array (...)
         The residual sum of squares; exactly zero for a perfect fit.
     r2 : array (...)
-        About the mean; or about zero, without an intercept.
+        Centred on the mean; uncentred without an intercept.
     df : array (...)
         The residual degrees of freedom.
     n : array (...)
@@ -101,7 +66,7 @@ class Selection(Record):
     status : array of int (...)
         `Status` flags.
     path : Path or None
-        With ``trace=True``: each move's ``variable``, ``direction``, ``f_ratio`` and ``rss``.
+        With ``trace=True``: each move's ``variable``, ``direction``, ``f_ratio``, ``rss``, ``df``.
     backend, kernel : str
         What really ran.
     names : tuple of str, or None
@@ -208,7 +173,7 @@ class Selection(Record):
             X = read_new_rows(X, self._terms, self.names, self.selected, self.coef)
         return predict(X, self.coef, self.intercept, self.selected)
 
-    def summary(self) -> "Report":
+    def summary(self) -> Report:
         """Describe the result.
 
         For one problem: the path if it was traced, the coefficients, the fit, and the variables
@@ -228,9 +193,8 @@ class Selection(Record):
         >>> summary.splitlines()[0]
         'Stepwise selection by F ratio: 1 of 2 variables chosen'
         """
-        from .summary import summarise
-
-        return summarise(self._with_values("summary()"))
+        result = self._with_values("summary()")
+        return summarise(result if result.status.ndim else result._map(to_numpy))
 
     def to_frame(self) -> Any:
         """The coefficients as a tidy data frame, with a row for each column of each problem.
@@ -252,8 +216,6 @@ class Selection(Record):
         >>> list(frame["name"]), list(frame["selected"])
         (['(intercept)', 'dose', 'sex[m]'], [True, True, False])
         """
-        from .frame import tidy
-
         return tidy(self._with_values("to_frame()"))
 
     def _with_values(self, method: str) -> Self:
@@ -305,15 +267,16 @@ class Selection(Record):
         return f"Selection(terms=[{shown}], r2={r2:.4g}, {ran})"
 
 
-Selection.__module__ = Path.__module__ = "xpreg"
+Selection.__module__ = "xpreg"
 
 
 def from_run(run: Run, rule: Rule, columns: Columns) -> Selection:
     fields, path = run.outcome._asdict(), None
     move, f_ratio, rss = (fields.pop(name) for name in ("path_move", "path_f", "path_rss"))
+    df = fields.pop("path_df", None)
     if move is not None:
         xp = namespace(move)
-        path = Path(xp.abs(move) - 1, xp.sign(move), f_ratio, rss)._trimmed()
+        path = Path(xp.abs(move) - 1, xp.sign(move), f_ratio, rss, df)._trimmed()
     response = None
     if columns.responses is not None and len(columns.responses) > 1:
         status = run.outcome.status

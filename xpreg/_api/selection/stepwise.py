@@ -63,7 +63,7 @@ def stepwise(
     Warns
     -----
     SelectionWarning
-        If some problems of a batch fail. Under a JAX trace, only `Selection.status` says so.
+        If some problems of a batch fail. Inside `jax.jit` nothing warns: check `Selection.ok`.
 
     Examples
     --------

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,9 +14,7 @@ from ..results.faults import MEANINGS
 from ..results.text import Cell, Report, Table, printable, report, shortened
 from ..results.variables import Variable, column_names, held, response_names, variables
 from ..tables.reader import listing
-
-if TYPE_CHECKING:
-    from .result import Selection
+from .protocols import Searched
 
 Parts: TypeAlias = list[Table | str]
 
@@ -26,10 +24,11 @@ _CRITERIA = {"f": "F ratio", "p": "p-value", "aic": "AIC", "aicc": "AICc", "bic"
 _CAUTION = "These p-values are optimistic, because the same data chose the model."
 
 
-def summarise(result: "Selection") -> Report:
+def summarise(result: Searched) -> Report:
+    """The summary of a batch, or of one problem whose arrays are NumPy's."""
     title = f"Stepwise selection by {_CRITERIA[result._criterion]}"
     with quiet():
-        return _batch(result, title) if result.status.ndim else _one(result._map(to_numpy), title)
+        return _batch(result, title) if result.status.ndim else _one(result, title)
 
 
 def _cut(heading: str, header: Sequence[str], rows: list[list[Cell]], most: int) -> Parts:
@@ -52,7 +51,7 @@ def _meaning(flag: Status) -> str:
     return ("failed: " if flag & FAILED else "") + MEANINGS[flag]
 
 
-def _one(result: "Selection", title: str) -> Report:
+def _one(result: Searched, title: str) -> Report:
     if (response := response_names(result)) is not None:
         title += f" for {printable(response.item())}"
     remarks = "\n".join(f"{flag.name}: {_meaning(flag)}." for flag in Status(int(result.status)))
@@ -80,24 +79,25 @@ def _one(result: "Selection", title: str) -> Report:
     )
 
 
-def _path(result: "Selection", found: dict[int, Variable]) -> Parts:
+def _path(result: Searched, found: dict[int, Variable]) -> Parts:
     if result.path is None:
         return []
     path = result.path._trimmed()
     if not len(path.direction):
         return ["Path: the search made no move."]
-    moved = [found[j] for j in path.variable]
-    f_ratio, rss, n = path.f_ratio.astype(float), path.rss.astype(float), float(result.n)
-    rank, df = _degrees_along(result, moved, path.direction, f_ratio, rss)
+    moved, direction = [found[j] for j in path.variable.tolist()], to_numpy(path.direction)
+    f_ratio, rss, rank = (to_numpy(x).astype(float) for x in (path.f_ratio, path.rss, path.df))
+    later_moves = np.append((direction * rank)[1:], 0)
+    n, df = float(result.n), float(result.df) + np.cumsum(later_moves[::-1])[::-1]
     if result._criterion in ("f", "p"):
-        name, score = "p", f_tail(f_ratio, rank, np.where(path.direction > 0, df, df - rank))
+        name, score = "p", f_tail(f_ratio, rank, np.where(direction > 0, df, df - rank))
     else:
         k = n - df
         penalty = {"aic": 2, "bic": np.log(n), "aicc": 2 * n / (df - 1)}[result._criterion]
         name, score = _CRITERIA[result._criterion], n * np.log(rss / n) + penalty * k
     rows: list[list[Cell]] = [
         [i + 1, "add" if way > 0 else "drop", x.name, f_ratio[i], rss[i], _known(score[i])]
-        for i, (x, way) in enumerate(zip(moved, path.direction, strict=True))
+        for i, (x, way) in enumerate(zip(moved, direction, strict=True))
     ]
     return _cut("Path", ["step", "move", "variable", "F", "rss", name], rows, _MODEL_ROWS)
 
@@ -106,37 +106,7 @@ def _known(x: float) -> float | None:
     return None if math.isnan(x) else x
 
 
-def _degrees_along(
-    result: "Selection",
-    moved: list[Variable],
-    direction: np.ndarray,
-    f_ratio: np.ndarray,
-    rss: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rank that each move adds or takes away, and the residual df after it; NaN if unknown.
-
-    Going back from the last model, a group's rank is what makes its F agree with the RSS before
-    and after. The RSS before the first move is known only if the model was empty. A move with
-    no F is the drop of a group that the rest of the model spans.
-    """
-    rank, after, df = np.ones(len(moved)), np.empty(len(moved)), np.float64(result.df)
-    before = np.append(result.rss / (1 - result.r2), rss)
-    for i in reversed(range(len(moved))):
-        after[i] = df
-        if np.isnan(f_ratio[i]):
-            rank[i] = 0
-        elif (size := len(moved[i].columns)) > 1:
-            change, big = abs(before[i] - rss[i]), min(before[i], rss[i])
-            solved = change * df / (f_ratio[i] * big + change * (direction[i] < 0))
-            rank[i] = whole = np.round(solved)
-            from_empty = direction[i] > 0 and df + whole == result.n - result._has_intercept
-            if not (abs(solved - whole) < 0.05 and 1 <= whole <= size and (i or from_empty)):
-                rank[i] = np.nan
-        df += direction[i] * rank[i]
-    return rank, after
-
-
-def _coefficients(result: "Selection", chosen: list[Variable]) -> Parts:
+def _coefficients(result: Searched, chosen: list[Variable]) -> Parts:
     names = column_names(result)
     rows = coefficient_rows(result, names, np.flatnonzero(result.selected).tolist())
     parts = _cut("Coefficients", HEADER, rows, _MODEL_ROWS)
@@ -155,13 +125,13 @@ def _coefficients(result: "Selection", chosen: list[Variable]) -> Parts:
     return parts or ["The model has no terms."]
 
 
-def _fit(result: "Selection") -> Parts:
+def _fit(result: Searched) -> Parts:
     names = ("rss", "mse", "r2", "adj_r2", "aic", "bic")
     row = [_count(result.n), _count(result.df), *(float(getattr(result, x)) for x in names)]
     return ["Fit", Table(["n", "df", *names], [row])]
 
 
-def _left_out(result: "Selection", others: list[Variable]) -> Parts:
+def _left_out(result: Searched, others: list[Variable]) -> Parts:
     f_ratio, pvalue = result.f_ratio, result.pvalue
     rank = np.ones_like(f_ratio) if result._f_df is None else result._f_df
     r2 = 1 - (1 - result.r2) / (1 + f_ratio * rank / (result.df - rank))
@@ -180,7 +150,7 @@ def _left_out(result: "Selection", others: list[Variable]) -> Parts:
     return parts
 
 
-def _batch(result: "Selection", title: str) -> Report:
+def _batch(result: Searched, title: str) -> Report:
     status, ok = to_numpy(result.status), to_numpy(result.ok)
     good = int(ok.sum())
     shape = f" in a batch of shape {status.shape}" if status.ndim > 1 else ""
@@ -230,7 +200,7 @@ def _sizes(sizes: np.ndarray) -> Parts:
     return ["Model sizes", Table(["columns", "problems", "share"], rows)]
 
 
-def _responses(result: "Selection", selected: np.ndarray, found: dict[int, Variable]) -> Parts:
+def _responses(result: Searched, selected: np.ndarray, found: dict[int, Variable]) -> Parts:
     names = response_names(result)
     if names is None or result._response is None or names.ndim > 1:
         return []

@@ -29,7 +29,7 @@ _DATE = r"""( \d{4} ([-/.]) \d\d? \2 \d\d?             # 2020-01-05
 _GAP = r"[-.?_\u2013\u2014]+ | \#? n [./]? a \.? | <na> | na[nt] | null | none | nil | missing"
 
 Stored: TypeAlias = tuple[tuple[str, tuple[str, ...] | None, tuple[str, ...], bool], ...]
-"""Terms as plain tuples, which is how results keep them."""
+"""Terms as plain tuples, which is how results keep them. A new field goes last, with a default."""
 
 
 class Term(NamedTuple):
@@ -51,7 +51,7 @@ def store(terms: Iterable[Term]) -> Stored:
 
 
 def restore(stored: Stored) -> tuple[Term, ...]:
-    return tuple(map(Term._make, stored))
+    return tuple(Term(*fields) for fields in stored)
 
 
 def owners(terms: Sequence[Term]) -> np.ndarray:
