@@ -29,7 +29,8 @@ rng = np.random.default_rng(0)
 X = rng.standard_normal((problems, n, p))
 y = 2 * X[..., 2] - X[..., 5] + 0.4 * X[..., 7] + rng.standard_normal((problems, n))
 
-xpreg.stepwise(X[:100], y[:100], criterion="bic", kernel="compiled")  # Keep start-up off the clock.
+# A first call keeps compiling off the clock. It is the same call, so it needs the same kernels.
+xpreg.stepwise(X, y, criterion="bic", kernel="compiled")
 start = time.perf_counter()
 batch = xpreg.stepwise(X, y, criterion="bic", kernel="compiled")
 seconds = time.perf_counter() - start

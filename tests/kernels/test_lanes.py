@@ -1,4 +1,6 @@
-"""The compiled kernel's fast path, which only large untraced batches of narrow problems take."""
+"""The compiled kernel's fast path, whose SIMD lanes hold different problems."""
+
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -7,24 +9,26 @@ from numpy.testing import assert_allclose, assert_array_equal
 import xpreg
 from datasets import KINDS, covariance, regression, spoil, varied
 from runners import assert_same
+from xpreg._kernels.numba import cache
+from xpreg._kernels.stepwise import numba as cpu
 
-cpu = pytest.importorskip("xpreg._kernels.stepwise.numba", reason="it needs Numba")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not find_spec("numba"), reason="it needs Numba")]
 
 
 @pytest.fixture
 def left_pending(monkeypatch):
-    """For each problem so far, whether the general kernel had to do it."""
-    seen, load = [], cpu.load
+    """Send every search across problems. For each problem so far, whether the lanes gave it up."""
+    seen, load = [], cache.load
 
-    def spy(dtype, kernel=cpu.search.solve):
+    def spy(part, dtype):
         def call(*args):
-            if kernel is cpu.search.solve:
-                seen.extend(args[-2][args[-4] : args[-3]])
-            return load(dtype, kernel)(*args)
+            load(part, dtype)(*args)
+            seen.extend(args[-2][args[-4] : args[-3]])
 
-        return call
+        return call if part == "across" else load(part, dtype)
 
-    monkeypatch.setattr(cpu, "load", spy)
+    monkeypatch.setattr(cache, "load", spy)
+    monkeypatch.setattr(cpu, "bind", cpu.bind_across)
     return seen
 
 
@@ -72,19 +76,17 @@ def test_each_problem_forces_starts_from_and_excludes_its_own_columns(left_pendi
         assert_array_equal(getattr(got, name), getattr(expected, name), name)
 
 
-def test_a_starting_model_stops_growing_where_the_thresholds_end(monkeypatch):
-    sizes, bind = [], cpu.bind
+def test_a_starting_model_stops_growing_where_the_thresholds_end(left_pending, monkeypatch):
+    sizes, load = [], cache.load
 
-    def spy(problems, rule, out, stop):
-        """Run the lanes alone, and keep the sizes that they reached."""
-        load = cpu.load
-        with monkeypatch.context() as patch:
-            patch.setattr(cpu, "load", lambda *a: load(*a) if a[1:] else lambda *_: None)
-            bind(problems, rule, out, stop)(range(256))
-        sizes.extend(problems.n - 1 - out.df)
-        return bind(problems, rule, out, stop)
+    def spy(part, dtype):
+        def call(batch, rule, out, *rest):
+            load(part, dtype)(batch, rule, out, *rest)
+            sizes.extend(batch.n - 1 - out.df)
 
-    monkeypatch.setattr(cpu, "bind", spy)
+        return call if part == "across" else load(part, dtype)
+
+    monkeypatch.setattr(cache, "load", spy)
     X, y = regression(6, (256,), 6, 18)
     xpreg.stepwise(X, y, criterion="aicc", direction="backward", kernel="compiled", threads=1)
     assert max(sizes) == 4
@@ -115,3 +117,12 @@ def test_responses_on_shared_designs(p, dtype, intercept, left_pending):
     for name in ("coef", "stderr", "intercept", "intercept_stderr", "rss", "f_ratio"):
         close = 2e4 * np.finfo(dtype).eps
         assert_allclose(getattr(result, name), getattr(expected, name), close, close, err_msg=name)
+
+
+@pytest.mark.parametrize("count", [1, 3, 8, 13, 21])
+@pytest.mark.parametrize("p", [2, 37])
+def test_ordinary_problems_of_any_number_need_no_other_part(count, p, left_pending):
+    cov, mean = covariance(*regression(count, (count,), 90, p))
+    result = xpreg.stepwise_cov(cov, 90, mean=mean, kernel="compiled", threads=1)
+    assert left_pending == [False] * count
+    assert_same(result, xpreg.stepwise_cov(cov, 90, mean=mean, kernel="portable"))

@@ -3,7 +3,6 @@
 from typing import Any
 
 from ..problem import formulas
-from ..stepwise.numba.records import Settings
 from .compiling import part
 
 worthwhile = part(formulas.worthwhile)
@@ -13,7 +12,7 @@ is_perfect = part(formulas.is_perfect)
 
 
 @part
-def f_ratio(rule: Settings, diagonal: Any, response: Any, outside: Any, rss: Any, df: Any) -> Any:
+def f_ratio(rule: Any, diagonal: Any, response: Any, outside: Any, rss: Any, df: Any) -> Any:
     """F to enter where `outside` is 1, and to remove where it is 0, by a single division."""
     square, pivot = response * response, abs(diagonal)
     return square * (df - outside) / max(rss * pivot - outside * square, rule.tol.floor * pivot)

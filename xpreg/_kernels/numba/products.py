@@ -7,18 +7,22 @@ response is one more column, and the rows are read once.
 from typing import Any
 
 import numpy as np
+from numba import types
 
 from ..._arrays import Array
-from .compiling import entry, part
+from .compiling import array, entry, part
+from .scratch import BLOCK
 from .simd import address, full, lane, lanes, lanes_before, load, load_where, store, where
-
-BLOCK = 6
-"""Columns whose products accumulate together. Six vectors fit the registers of AVX2."""
 
 _PANEL = 64  # Rows that stay in the first-level cache while all their products are formed.
 
 
-@entry
+def _signature(dtype: str) -> tuple[Any, ...]:
+    data = [array(dtype, axes, "A", readonly=True) for axes in (3, 2, 2)]
+    return (*data, types.boolean, *(array(dtype, axes) for axes in (2, 2, 3, 2)))
+
+
+@entry(_signature)
 def accumulate(
     X: Array, y: Array, w: Array, centre: bool, rows: Array, sums: Array, out: Array, means: Array
 ) -> None:

@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-BYTES = 64
+from .scratch import VECTOR_BYTES
 
 _BIT, _INT32, _INT64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
 _Definition = tuple[Any, Callable[..., Any]]  # An intrinsic's signature, and its code generator.
@@ -25,7 +25,7 @@ class Vector(types.Type):
     """`lanes` floats, or as many booleans."""
 
     def __init__(self, dtype: Any, lanes: int = 0) -> None:
-        self.dtype, self.lanes = dtype, lanes or 8 * BYTES // dtype.bitwidth
+        self.dtype, self.lanes = dtype, lanes or 8 * VECTOR_BYTES // dtype.bitwidth
         super().__init__(f"Vector({dtype}, {self.lanes})")
 
     @property

@@ -17,6 +17,7 @@ from ...numba.simd import (
     count_up,
     full,
     keep_loops_rolled,
+    lane,
     lanes,
     load,
     peek,
@@ -31,12 +32,13 @@ from ...numba.simd import (
     where,
 )
 from .records import Batch, Lanes, Results, Settings
+from .signatures import across_signature
 
 # A column's role.
 OUTSIDE, INSIDE, FIXED = 0.0, 1.0, 2.0
 
 
-@entry
+@entry(across_signature)
 def solve(
     batch: Batch,
     rule: Settings,
@@ -49,29 +51,30 @@ def solve(
     pending: Array,
     stop: Array,
 ) -> None:
-    """Search whole vectors of problems from `start` to `end`; clear `pending` for those done."""
+    """Search the problems from `start` to `end`, and clear `pending` for those that are done."""
     keep_loops_rolled()
-    work = Lanes(
-        history.shape[1],
-        address(vectors, 0),
-        address(vectors, 1),
-        address(vectors, 2),
-        address(vectors, 3),
-        address(vectors, 4),
-        address(vectors, 5),
-        history,
-        address(scalars, 0),
-        address(scalars, 1),
-        address(scalars, 2),
-    )
-    step = lanes(work.scale)
-    for b in range(start, end - step + 1, step):
+    w = address(vectors, 0)
+    for b in range(start, end, lanes(w)):
         if peek(stop):
             return
+        each = where(count_up(w) < end - b, count_up(w), end - b - 1)
+        work = Lanes(
+            history.shape[1],
+            each,
+            w,
+            address(vectors, 1),
+            address(vectors, 2),
+            address(vectors, 3),
+            address(vectors, 4),
+            address(vectors, 5),
+            history,
+            address(scalars, 0),
+            address(scalars, 1),
+            address(scalars, 2),
+        )
         plain, spread = _standardise(batch, b, rule, work)
         plain, rss, df, n_steps, length = _search(batch, b, rule, work, plain)
         plain = plain & _report(batch, b, rule, work, out, spread, rss, df, length)
-        each = count_up(work.scale)
         place(out.n_steps, b, each, 0, n_steps)
         place(out.status, b, each, 0, full(work.scale, 0))
         place(pending, b, each, 0, where(plain, 0, full(work.scale, 1)))
@@ -90,10 +93,10 @@ def _read_rows(vector: Any, array: Array, top: int, rows: Any, p: int) -> None:
 
 
 @part
-def _write_rows(array: Array, top: int, vector: Any, p: int) -> None:
+def _write_rows(array: Array, top: int, each: Any, vector: Any, p: int) -> None:
     """Write the lanes of a working vector to the rows from `top` on."""
     keep_loops_rolled()
-    each, step = count_up(vector), lanes(vector)
+    step = lanes(vector)
     for j in range(0, p - 1, 2):
         place_two(array, top, each, j, load(vector, j * step), load(vector, (j + 1) * step))
     if p % 2:
@@ -105,7 +108,7 @@ def _standardise(batch: Batch, b: int, rule: Settings, work: Lanes) -> tuple[Any
     """Start from empty models. Returns which problems are plain, and their responses' spreads."""
     keep_loops_rolled()
     w, tol, centred = work.scale, rule.tol, len(batch.x_mean) > 0
-    each, zero = count_up(w), full(w, 0)
+    each, zero = work.each, full(w, 0)
     spread = sqrt(pick(batch.yy, b, each, 0))
     y_mean = pick(batch.y_mean, b, each, 0) if centred else zero
     n, weight = pick(batch.n, b, each, 0), pick(batch.weight, b, each, 0)
@@ -143,11 +146,15 @@ def _search(
 ) -> tuple[Any, Any, Any, Any, int]:
     """Move until no lane has a move. Returns `plain`, RSS, df, steps and length of history."""
     w, tol, q = work.scale, rule.tol, batch.matrix.shape[1]
-    for i in range(lanes(w)):  # Relative to the first lane, indices are exact as floats.
-        work.factors[i] = (batch.design[b + i] - batch.design[b]) * q
-        work.factors[lanes(w) + i] = batch.offset[b + i] - batch.offset[b]
+    store(work.factors, 0, work.each)
+    for i in range(lanes(w)):  # Indices are kept as floats, relative to the first lane.
+        own = b + int(work.factors[i])
+        top, offset = (batch.design[own] - batch.design[b]) * q, batch.offset[own] - batch.offset[b]
+        exact = max(abs(top), abs(offset)) + q * rule.stride + q < 2**24
+        work.factors[i], work.factors[lanes(w) + i] = (top, offset) if exact else (0, 0)
+        plain = plain & (~lane(w, i) | exact)
     top, tops, offsets = batch.design[b] * q, load(work.factors, 0), load(work.factors, lanes(w))
-    dof = pick(batch.n, b, count_up(w), 0) - (1 if rule.intercept else 0)
+    dof = pick(batch.n, b, work.each, 0) - (1 if rule.intercept else 0)
     size = n_steps = full(w, 0)
     rss, just_added, length = size + 1, size > 0, 0
     queued, queue = 0, 2 * rule.p if len(batch.force) + len(batch.start) else 0
@@ -191,7 +198,7 @@ def _next_in_queue(
     """Each column has a turn as a forced one, then as a starting one. Returns k, who, and role."""
     w, j, forced = work.scale, turn % rule.p, turn < rule.p
     mask, at = batch.force if forced else batch.start, j * lanes(w)
-    wanted = (pick(mask, b, count_up(w), j) if len(mask) else full(w, 0)) > 0
+    wanted = (pick(mask, b, work.each, j) if len(mask) else full(w, 0)) > 0
     if not forced:
         wanted = wanted & (load(work.role, at) == OUTSIDE) & (load(w, at) > 0)
     return full(w, j), wanted, full(w, FIXED if forced else INSIDE)
@@ -331,7 +338,7 @@ def _report(
 ) -> Any:
     """Write out the models, using up the working vectors. Returns which are plain to the end."""
     keep_loops_rolled()
-    w, each, mse = work.scale, count_up(work.scale), rss / df
+    w, each, mse = work.scale, work.each, rss / df
     norm = shift = full(w, 0)
     plain = norm == 0
     for j in range(rule.p):
@@ -349,10 +356,10 @@ def _report(
         store(work.response, at, beta * unit)
         store(work.diagonal, at, sqrt(where(inside, -diagonal, 0) * mse) * unit)
         store(work.change, at, where(defined, f, nan))
-    _write_rows(out.selected, b, work.role, rule.p)
-    _write_rows(out.coef, b, work.response, rule.p)
-    _write_rows(out.stderr, b, work.diagonal, rule.p)
-    _write_rows(out.f_ratio, b, work.change, rule.p)
+    _write_rows(out.selected, b, each, work.role, rule.p)
+    _write_rows(out.coef, b, each, work.response, rule.p)
+    _write_rows(out.stderr, b, each, work.diagonal, rule.p)
+    _write_rows(out.f_ratio, b, each, work.change, rule.p)
 
     divisor = pick(batch.divisor, b, each, 0)
     intercept = leverage = full(w, 0)

@@ -5,6 +5,21 @@ from typing import Any, NamedTuple
 from ...._arrays import Array
 from ...problem.rule import Tolerances
 
+_AXES = dict.fromkeys(["matrix", "xx", "xy", "yx", "x_mean", "force", "start", "exclude"], 2)
+_AXES |= dict.fromkeys(
+    ["selected", "coef", "stderr", "f_ratio", "path_move", "path_f", "path_rss"], 2
+)
+_DTYPES = {
+    **dict.fromkeys(["offset", "design"], "int64"),
+    **dict.fromkeys(["status", "n_steps", "path_move"], "int32"),
+    **dict.fromkeys(["force", "start", "exclude", "selected"], "bool"),
+}
+
+
+def field_layout(name: str, real: str) -> tuple[int, str]:
+    """The number of axes and the type of a field of `Batch` or `Results`."""
+    return _AXES.get(name, 1), _DTYPES.get(name, real)
+
 
 class Batch(NamedTuple):
     """`Problems`, without nesting or None. Only `xx` and `yx` may have gaps within a row."""
@@ -89,6 +104,7 @@ class Lanes(NamedTuple):
     """The same for `across`. Column j is one SIMD vector, with a lane for each problem."""
 
     width: int  # p times the lanes
+    each: Any  # Each lane's problem, counted from the first. Spare lanes repeat the last.
     scale: Any
     centre: Any  # mean / standard deviation
     diagonal: Any

@@ -18,7 +18,8 @@ from ...._status import (
 )
 from ...numba.compiling import entry, part
 from ...numba.formulas import explains_too_much, f_ratio, is_perfect, tie_with, worthwhile
-from ...numba.products import BLOCK, add_products
+from ...numba.products import add_products
+from ...numba.scratch import BLOCK
 from ...numba.simd import (
     address,
     first,
@@ -40,6 +41,7 @@ from ...numba.simd import (
 )
 from ...problem.rule import FORCED, REPLAYED, STARTING
 from .records import Batch, Results, Settings, Work
+from .signatures import search_signature
 
 # A column's role. It is kept as a float, so that it masks vectors of floats.
 OPEN, REFUSED, INSIDE, FIXED = 0.0, 1.0, 2.0, 3.0
@@ -47,7 +49,7 @@ OPEN, REFUSED, INSIDE, FIXED = 0.0, 1.0, 2.0, 3.0
 _FOLD = 48  # Sweeps that are folded at a time.
 
 
-@entry
+@entry(search_signature)
 def solve(
     batch: Batch,
     rule: Settings,
