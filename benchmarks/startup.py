@@ -1,4 +1,4 @@
-"""One small problem: warm, from a cold interpreter, and with the compiled kernel's first call."""
+"""Start-up: one small problem warm and cold, a batch's first call, and the time to compile."""
 
 import os
 import subprocess
@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from measure import duration, seconds, table
+from xpreg._kernels.numba.cache import PARTS
 
 # Hald's cement data (Woods, Steinour and Starke, 1932), the smallest problem in the literature.
 PROGRAM = """
@@ -23,6 +24,18 @@ call = lambda: xpreg.stepwise(X, y, kernel="{kernel}")
 LSTSQ = "call = lambda: np.linalg.lstsq(X, y)\n"
 FIRST = "print(timeit.timeit(call, number=1))"
 WARM = "call(); print(np.median(timeit.repeat(call, number=20, repeat=50)) / 20)"
+BATCH = """
+import timeit, numpy as np, xpreg
+rng = np.random.default_rng(0)
+X = rng.standard_normal((10_000, 100, 10))
+y = 2 * X[..., 2] - X[..., 5] + rng.standard_normal((10_000, 100))
+call = lambda: xpreg.stepwise(X, y, kernel="{kernel}")
+"""
+PART = """
+import timeit, numba
+from xpreg._kernels.numba import cache
+call = lambda: cache.load("{part}", "float64")
+"""
 
 
 def _python(code, **environment):
@@ -50,5 +63,20 @@ def one_problem():
     return table(["", "time"], [[name, duration(value)] for name, value in rows.items()])
 
 
+def first_calls():
+    """Each in a new interpreter, with an empty cache, and then with the cache that it left."""
+    programs = {
+        f'10,000 problems, `kernel="{kernel}"`': BATCH.format(kernel=kernel)
+        for kernel in ("portable", "auto", "compiled")
+    }
+    programs |= {f'the compiled part "{part}"': PART.format(part=part) for part in PARTS}
+    rows = []
+    for name, program in programs.items():
+        with tempfile.TemporaryDirectory() as cache:
+            times = [float(_python(program + FIRST, NUMBA_CACHE_DIR=cache)) for _ in range(4)]
+        rows.append([name, duration(times[0]), duration(np.median(times[1:]))])
+    return table(["first call", "empty cache", "later interpreters"], rows)
+
+
 if __name__ == "__main__":
-    print(one_problem())
+    print(one_problem(), first_calls(), sep="\n\n")
