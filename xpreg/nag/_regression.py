@@ -31,6 +31,8 @@ from ._triangle import (
     invert,
     is_intact,
     null_diagonal,
+    observed_rows,
+    store_response,
     store_vector,
     stored_reflections,
     svd_details,
@@ -168,7 +170,8 @@ def linregm_fit(
     reflections, r = triangularise(_weigh("x", design[used], w))
     c = times_q(reflections, _weigh("y", y[used, None], w), transpose=True)
     q, p = np.zeros((n, ip + 1)), np.zeros(ip * ip + 2 * ip)
-    q[:rows, :1], q[:ip, 1:] = c, r
+    q[:ip, 1:] = r
+    store_response(q, c[:, 0])
     for j, (v, tau) in enumerate(reflections):
         store_vector(q, j, v)
         p[j] = tau
@@ -212,8 +215,7 @@ def linregm_var_add(
     ------
     NagValueError
         1 for ``ip >= n``, ``tol <= 0``, or a `q` and `p` that do not belong together, as after
-        `linregm_var_del`; 2 for a negative weight. After a delete that left no term,
-        ``q[:, 0]`` is not y, and this cannot be detected: put y back there first.
+        `linregm_var_del`; 2 for a negative weight.
 
     Warns
     -----
@@ -240,6 +242,11 @@ def linregm_var_add(
     used, w = weights(wt, n, errno=2)
     rows = len(w)
     require(ip < rows, 1, f"the model has {ip} terms, but only {rows} weights are positive")
+    require(
+        ip or not np.isnan(q[:, 0]).all(),
+        1,
+        "q[:, 0] is all NaN, as linregm_var_del leaves it with the last term; put y back there",
+    )
     q[:, -1] = p[-1] = 0
 
     c = finite("q", q)[:rows, :1] if ip else _weigh("y, in q,", q[used, :1], w)
@@ -258,7 +265,7 @@ def linregm_var_add(
         with quiet():
             v, tau, diagonal = reflector(z[ip:])
         c = times_q([(v, tau)], c, transpose=True)
-        q[:, 0] = np.pad(c[:, 0], (0, n - rows))
+        store_response(q, c[:, 0])
         q[: ip + 1, -1], p[-1] = np.append(z[:ip], diagonal), tau
         store_vector(q, ip, v)
         ip += 1
@@ -282,7 +289,7 @@ def linregm_var_del(q: ArrayLike, indx: int, rss: float) -> Deleted:
     -------
     q : ndarray
         Of the same shape; the smaller model is ``q[:, :-1]``. The Householder vectors no longer
-        apply, and are zero.
+        apply, and are zero. If no term is left, ``q[:, 0]`` is NaN: put y there to start again.
     rss : float
 
     Raises
@@ -312,7 +319,9 @@ def linregm_var_del(q: ArrayLike, indx: int, rss: float) -> Deleted:
     rows, (left,) = delete_column(np.column_stack([r, q[:ip, 0]]), np.asarray(indx - 1), Driver())
     q[:, 1:] = 0
     q[ip - 1 :, 1:ip] = CLEARED
-    q[: ip - 1, 1:ip], q[:ip, 0] = rows[:, :-1], np.append(rows[:, -1], left)
+    q[: ip - 1, 1:ip], q[:ip, 0] = rows[:, :-1], np.append(rows[:, -1], left) + 0.0
+    if ip == 1:  # An add would take Qᵀy for y.
+        q[:, 0] = np.nan
     return Deleted(q, float(rss + left**2))
 
 
@@ -361,9 +370,7 @@ def linregm_update(q: ArrayLike, rss: float, p: ArrayLike, tol: float = 1e-06) -
     size = len(r) * (len(r) + 2)
     require(len(p) >= size, 1, f"p must have ip * ip + 2 * ip = {size} entries, not {len(p)}")
     require(tol >= 0, 1, f"tol must not be negative, but it is {tol}")
-    # With nothing at all under R, the zeros are as likely to be those of an exact fit.
-    rows = 1 + np.max(np.nonzero(q)[0], initial=-1)
-    if len(r) < rows < len(q):
+    if (rows := observed_rows(q)) < len(q):
         message = (
             f"q ends in rows of zeros, which idf, se and cov count as observations; if they come "
             f"from zero weights, pass q[:{rows}]"

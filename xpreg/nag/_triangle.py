@@ -4,7 +4,8 @@
 without their leading ones, and their scalars are the first entries of ``p``.
 
 A delete spoils the vectors, and leaves `CLEARED` in their place. A column that needed no reflection
-has zeros there too, so only their sign tells the two apart.
+has zeros there too, so only their sign tells the two apart. In the same way, `CLEARED` at the end
+of ``q[:, 0]`` marks the rows that zero weights deleted.
 """
 
 from typing import NamedTuple
@@ -27,6 +28,22 @@ def stored_reflections(q: np.ndarray, p: np.ndarray, ip: int) -> Reflections:
 def store_vector(q: np.ndarray, j: int, v: np.ndarray) -> None:
     """Write the vector of reflection `j` under R."""
     q[j + 1 : j + len(v), j + 1] = v[1:] + 0.0  # Adding zero turns -0 into 0.
+
+
+def store_response(q: np.ndarray, c: np.ndarray) -> None:
+    """Write ``c = Qᵀy``, which has an entry for each row of positive weight."""
+    q[: len(c), 0], q[len(c) :, 0] = c + 0.0, CLEARED
+
+
+def observed_rows(q: np.ndarray) -> int:
+    """How many rows of `q` seem to stand for observations, and not for zero weights."""
+    ip = q.shape[1] - 1
+    filled = 1 + np.max(np.nonzero(q)[0], initial=-1)
+    marked = np.count_nonzero(np.signbit(q[max(filled, ip) :, 0]))
+    if marked:
+        return len(q) - int(marked)
+    # Unmarked zeros all the way up to R are as likely to be those of an exact fit.
+    return int(filled) if filled > ip else len(q)
 
 
 def is_intact(v: np.ndarray, tau: np.ndarray) -> bool:
