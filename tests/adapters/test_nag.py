@@ -65,8 +65,15 @@ def check(fit, A, y, w=None):
         assert_allclose(getattr(fit, name), expected[name], rtol=1e-9, atol=1e-10, err_msg=name)
 
 
+def assert_estimates(fit, rss, idf, b, se):
+    assert fit.idf == idf
+    assert_printed([fit.rss, *fit.b, *fit.se], f"{rss} {b} {se}")
+
+
 class TestManualExamples:
-    def test_fit_of_deficient_rank(self):
+    """Every figure that the NAG Library Manual prints for the routines' example programs."""
+
+    def test_g02da_of_deficient_rank(self):
         rss, idf, b, se, _, res, h, q, svd, irank, p, wk = nag.linregm_fit(
             TREATMENTS, [1, 1, 1, 1], YIELDS
         )
@@ -74,59 +81,50 @@ class TestManualExamples:
         assert_printed(rss, "22.227")
         assert_printed(b, "30.557 5.4467 6.7433 11.047 7.3200")
         assert_printed(se, "0.38494 0.83896 0.83896 0.83896 0.83896")
-        assert_printed(res[:3], "-2.3733 1.7433 0.88000")
+        assert_printed(res[:6], "-2.3733 1.7433 0.88000 -0.14333 0.14333 -1.4700")
+        assert_printed(res[6:], "-1.8867 0.57667 1.3167 1.7967 -1.1733 0.59000")
         assert_allclose(h, 1 / 3)
 
-    def test_add(self):
-        q, _, rss = build(with_ones(X12[:, [0, 2, 3, 1]]), Y12)
-        rss, idf, b, se, _, svd, irank, _ = update(q, rss)
+    def test_g02da_cubic(self):
+        t = [31.8, 50.2, 120.0, 188.84, 250.2, 270.66, 360.2, 392.97, 444.54, 530.5, 550.02]
+        y = [-1.23, -1.08, -0.83, -0.53, -0.28, -0.15, 0.26, 0.53, 0.93, 1.08, 1.35]
+        fit = nag.linregm_fit(np.vander(t, 4), [1] * 4, y, mean="Z")
+        assert_printed(fit.b, "-8.8628e-09 9.0059e-06 2.3641e-03 -1.2614")
+        assert_printed(fit.se, "7.9470e-09 7.0244e-06 1.7199e-03 0.10568")
+
+    def test_g02dd(self):
+        q, _, rss = build(TREATMENTS, YIELDS)
+        assert_estimates(update(q, rss), "22.227", 8, "36.003 37.300 41.603 37.877", "0.96235 " * 4)
+
+    def test_g02de(self):
+        steps = [
+            ("36.27", 11, "7.972", "0.5242"),
+            ("4.0164", 10, "4.4100 0.94979", "0.43756 0.10599"),
+            ("3.8872", 9, "4.2236 1.0554 -0.41962", "0.56734 0.22217 0.76695"),
+            ("0.18702", 8, "2.7605 1.7057 4.4575 -1.3006", "0.17592 0.073100 0.42676 0.10338"),
+            (
+                "0.084066",
+                7,
+                "3.1440 0.90748 2.0790 -0.61589 0.29224",
+                "0.18181 0.27761 0.86804 0.24530 0.099810",
+            ),
+        ]
+        q, p = Y12[:, None], []
+        for x, printed in zip(with_ones(X12[:, [0, 2, 3, 1]]).T, steps, strict=True):
+            q, p, rss = add(q, p, x)
+            assert_estimates(update(q, rss), *printed)
+        rss, idf, _, _, _, svd, irank, _ = update(q, rss)
         assert (idf, svd, irank) == (7, False, 5)
-        assert_printed(rss, "8.4066e-02")
-        assert_printed(b, "3.1440 0.90748 2.0790 -0.61589 0.29224")
-        assert_printed(se, "0.18181 0.27761 0.86804 0.24530 0.099810")
 
-    def test_delete(self):
+    def test_g02df(self):
         fit = nag.linregm_fit(X12, [1, 1, 1, 1], Y12)
+        assert_printed([fit.rss, fit.idf], "0.084066 7")
         q, rss = nag.linregm_var_del(fit.q, 2, fit.rss)
+        b, se = "3.6372 0.61264 -0.60154 0.16709", "0.15083 0.028007 0.42335 0.078656"
+        assert_estimates(update(q[:, :-1], rss), "0.21239", 8, b, se)
         q, rss = nag.linregm_var_del(q[:, :-1], 4, rss)
-        assert_printed(rss, "0.33220")
-        assert_printed(update(q[:, :-1], rss).b, "3.5974 0.62088 0.24247")
-
-
-class TestEveryPublishedFigure:
-    @staticmethod
-    def compare(fit, published):
-        for name in published.keys() & {"rss", "b", "se", "res", "h"}:
-            assert_printed(getattr(fit, name), published[name])
-        assert fit.idf == published.get("df", fit.idf)
-
-    def test_g02da(self, reference):
-        given, published = map(reference("nag/g02da").get, ["input", "published"])
-        self.compare(nag.linregm_fit(given["x"], given["isx"], given["y"]), published)
-        cubic = given["cubic"]
-        x = np.power.outer(cubic["t"], cubic["powers"])
-        self.compare(nag.linregm_fit(x, [1] * 4, cubic["y"], mean="Z"), published["cubic"])
-
-    def test_g02dd(self, reference):
-        given, published = map(reference("nag/g02dd").get, ["input", "published"])
-        q, _, rss = build(np.array(given["x"]), np.array(given["y"]))
-        self.compare(update(q, rss), published)
-
-    def test_g02de(self, reference):
-        given, published = map(reference("nag/g02de").get, ["input", "published"])
-        A, q, p = with_ones(given["x"]), np.array(given["y"])[:, None], []
-        for step in published["steps"]:
-            q, p, rss = add(q, p, A[:, 0 if step["added"] == "intercept" else step["added"]])
-            self.compare(update(q, rss), step)
-
-    def test_g02df(self, reference):
-        given, published = map(reference("nag/g02df").get, ["input", "published"])
-        fit = nag.linregm_fit(given["x"], given["isx"], given["y"])
-        self.compare(fit, published["full"])
-        q, rss = fit.q, fit.rss
-        for step in published["steps"]:
-            q, rss = nag.linregm_var_del(q, step["indx"], rss)
-            self.compare(update(q := q[:, :-1], rss), step)
+        b, se = "3.5974 0.62088 0.24247", "0.17647 0.032706 0.17235"
+        assert_estimates(update(q[:, :-1], rss), "0.33220", 9, b, se)
 
 
 class TestAgainstThePseudoInverse:
@@ -264,6 +262,18 @@ class TestErrorsAndWarnings:
             with nag_error(1, "after linregm_var_del"):
                 add(q[:, :-1], p, X12[:, 3])
 
+    @pytest.mark.parametrize("wt", [None, np.arange(12.0)])
+    def test_nor_can_it_follow_a_delete_of_the_last_term_until_y_is_back(self, wt):
+        q, p, rss = build(X12[:, :1], Y12, wt=wt)
+        q, _ = nag.linregm_var_del(q, 1, rss)
+        with nag_error(1, "put y back"):
+            nag.linregm_var_add(q, p, X12[:, 1], wt=wt)
+        with nag_error(1, "put y back"):
+            add(q[:, :-1], [], X12[:, 1], wt=wt)
+        q[:, 0] = Y12
+        again = nag.linregm_var_add(q, p, X12[:, 1], wt=wt)
+        assert_allclose(again.rss, nag.linregm_fit(X12, [0, 1, 0, 0], Y12, "Z", wt).rss)
+
     @pytest.mark.parametrize(
         ("errno", "message", "change"),
         [
@@ -311,6 +321,13 @@ class TestErrorsAndWarnings:
             with nag_warning(4, r"pass q\[:9\]"):
                 update(q)
         assert update(fit.q[:9]).idf == fit.idf == 5
+
+    def test_it_warns_of_them_after_an_exact_fit_too(self):
+        A, wt = np.eye(12)[:, :2], np.arange(12) < 9
+        for q in nag.linregm_fit(A, [1, 1], A[:, 0], "Z", wt).q, build(A, A[:, 0], wt=wt)[0]:
+            with nag_warning(4, r"pass q\[:9\]"):
+                update(nag.linregm_var_del(q, 2, 0).q[:, :-1])
+        assert update(nag.linregm_fit(A, [1, 1], -A[:, 0], "Z").q).idf == 10
 
     def test_results_pickle_under_public_names(self):
         sums = nag.ssqmat(np.column_stack([HALD_X, HALD_Y]))

@@ -68,12 +68,13 @@ def by_refitting(data, w, isx, fin, fout):
 
 
 class TestSsqmat:
-    def test_published(self, reference):
-        given, published = map(reference("nag/g02bu").get, ["input", "published"])
-        sw, wmean, c = nag.ssqmat(**given)
-        assert_printed(wmean, published["wmean"])
-        assert_printed(c, published["c"])
-        assert_printed(c / (sw - 1), published["variance"])
+    def test_the_manual_example(self):
+        """The NAG Library Manual's, for g02bu."""
+        x = [[9.1231, 3.7011, 4.523], [0.931, 0.09, 0.887], [0.0009, 0.0099, 0.0999]]
+        sw, wmean, c = nag.ssqmat(x, "M", [0.13, 1.307, 0.37])
+        assert_printed(wmean, "1.3299 0.3334 0.9874")
+        assert_printed(c, "8.7569 3.6978 1.5905 4.0707 1.6861 1.9297")
+        assert_printed(c / (sw - 1), "10.8512 4.5822 1.9709 5.0443 2.0893 2.3912")
 
     @pytest.mark.parametrize("mean", ["M", "Z"])
     def test_against_the_definition(self, mean):
@@ -129,12 +130,7 @@ class TestHald:
         assert outline(events).split() == [name for name, _, _ in expected]
         ratios = [val for flag, _, val in events if flag == "V"]
         assert_printed(ratios, [val for _, _, val in expected if val])
-
-    def test_the_published_trace(self, reference):
-        trace = reference("nag/g02ef")["published"]["trace"]
-        for (flag, var, val), event in zip(monitored(**self.given)[1], trace, strict=True):
-            assert (flag, var or None) == (event["flag"], event["var"])
-            assert_printed(val, event["val"] or "0.000000")
+        assert all(val == 0 for flag, _, val in events if flag != "V")
 
     def test_the_default_report(self, capsys):
         nag.linregm_fit_stepwise(**self.given, monlev=1, data="unused")

@@ -6,10 +6,8 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_triangular
 
+import nist
 import xpreg
-
-NAMES = ["Norris", "Pontius", "NoInt1", "NoInt2", "Filip", "Longley"]
-NAMES += [f"Wampler{i}" for i in range(1, 6)]
 
 
 def at_once(X, y, intercept):
@@ -53,23 +51,14 @@ def check(route, X, y, intercept, coefficients):
 
 
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("name", NAMES)
-def test_certified_values(reference, name, route):
-    data, form, certified = map(reference(f"nist/{name}").get, ["data", "model", "certified"])
-    X, y = np.array(data["x"], dtype=float), np.array(data["y"], dtype=float)
-    if form["polynomial_degree"]:
-        X = X ** np.arange(1, form["polynomial_degree"] + 1)
-    model, wanted = check(route, X, y, form["intercept"], certified["coefficients"])
-    stderr = np.append(model.intercept_stderr, model.stderr)[not form["intercept"] :]
-    assert digits(stderr, certified["standard_deviations"]) >= min(wanted, 8) - 0.5
-    assert digits(model.r2, certified["r_squared"]) >= min(wanted, 8)
-
-
-@pytest.mark.parametrize("route", ROUTES)
-def test_wampler1_from_its_formula(route):
-    X = np.arange(21.0)[:, None] ** np.arange(1, 6)
-    model, _ = check(route, X, 1 + X.sum(axis=1), True, np.ones(6))
-    assert model.status == xpreg.Status.PERFECT_FIT
+@pytest.mark.parametrize("name", nist.SETS)
+def test_certified_values(name, route):
+    X, y, estimates, r2, intercept = nist.SETS[name]
+    model, wanted = check(route, X, y, intercept, estimates[:, 0])
+    stderr = np.append(model.intercept_stderr, model.stderr)[not intercept :]
+    assert digits(stderr, estimates[:, 1]) >= min(wanted, 8) - 0.5
+    assert digits(model.r2, r2) >= min(wanted, 8)
+    assert model.status == (xpreg.Status.PERFECT_FIT if r2 == 1 else xpreg.Status.OK)
 
 
 def exact_fit(A, y):
