@@ -12,10 +12,12 @@ from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
+from .pipeline import FOR_ENTRY, FOR_INLINED
+
 # Nothing here allocates, so reference counting is off: it would cost more than a small problem.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
-part = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+part = numba.njit(forceinline=True, no_cpython_wrapper=True, pipeline_class=FOR_INLINED, **_OPTIONS)
 """A function that only compiled code calls."""
 
 Signature = Callable[[str], tuple[Any, ...]]
@@ -29,7 +31,8 @@ class Entry(NamedTuple):
     signature: Signature
 
     def compile(self, dtype: str) -> CompileResult:
-        dispatcher, arguments = numba.njit(**_OPTIONS)(self.function), self.signature(dtype)
+        dispatcher = numba.njit(pipeline_class=FOR_ENTRY, **_OPTIONS)(self.function)
+        arguments = self.signature(dtype)
         dispatcher.compile(arguments)
         return dispatcher.overloads[arguments]
 
