@@ -206,17 +206,6 @@ def test_no_steps_allowed_leaves_the_start():
     assert result.path.variable.shape == (0,)
 
 
-@pytest.mark.parametrize(
-    "call", [xpreg.stepwise, xpreg.fit, lambda *a, **k: xpreg.moments(*a, **k).stepwise()]
-)
-def test_weights_too_small_for_float32_data_are_refused(call):
-    weights = np.arange(13.0)
-    weights[3] = 1e-60
-    assert call(X, y, weights=weights).n == 12
-    with pytest.raises(ValueError, match=r"BAD_WEIGHTS.*float32"):
-        call(X.astype(np.float32), y.astype(np.float32), weights=weights.astype(">f8"))
-
-
 def test_a_weight_and_a_frequency_whose_product_underflows_are_refused():
     small = np.r_[1e-200, np.ones(12)]
     with pytest.raises(ValueError, match="BAD_WEIGHTS"):

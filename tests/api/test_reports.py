@@ -56,14 +56,13 @@ def test_one_problem_on_every_backend(put):
     assert summary.count("optimistic") == 1
 
 
-def test_matlabs_table_of_variables_left_out(reference):
-    published = reference("peers/matlab_stepwisefit_hald")["published"]
+def test_matlabs_table_of_variables_left_out():
+    """The figures are those of the example on Hald's data in MathWorks' page on stepwisefit."""
     summary = xpreg.stepwise(HALD, HALD_Y, criterion="p", trace=True).summary()
-    close(table(summary, "Path")["p"], [float(step["p"]) for step in published["steps"]])
-    out = [row for row in published["table"] if row["status"] == "Out"]
+    close(table(summary, "Path")["p"], [0.000576232, 1.10528e-06])
     found = table(summary, "Variables left out")
-    assert found["variable"] == [row["variable"] for row in out]
-    assert [f"{float(p):.4f}" for p in found["p"]] == [row["p"] for row in out]
+    assert found["variable"] == ["x2", "x3"]
+    assert [f"{float(p):.4f}" for p in found["p"]] == ["0.0517", "0.0697"]
 
 
 @pytest.mark.parametrize("criterion", ["p", "aic", "aicc", "bic"])

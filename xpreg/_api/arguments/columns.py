@@ -6,8 +6,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..._arrays import Array, asarray_like, is_array, is_concrete, namespace, to_numpy
+from ..tables.containers import is_table
 from ..tables.encoding import Term, owners
-from ..tables.reader import Source, check_labels, check_unique, is_table
+from ..tables.nested import check_series, holds, is_labelled, tables_in
+from ..tables.reader import Source, check_labels, check_unique, is_null
 from .inputs import as_real, likeliest
 
 
@@ -22,12 +24,20 @@ class Columns(NamedTuple):
     terms: tuple[Term, ...] | None = None
     responses: tuple[str, ...] | None = None  # The names along the last batch axis of y.
     library: str | None = None  # Whose data frames these came from.
+    gappy: tuple[str, ...] = ()  # If the rows are gone: the columns whose gaps deleted over half.
 
     @classmethod
     def of(cls, terms: Sequence[Term]) -> Self:
         names = tuple(name for term in terms for name in term.names)
         check_unique("X, with its dummies,", names)
         return cls(len(names), names, tuple(terms))
+
+    def in_play(self, exclude: Array | None) -> np.ndarray:
+        """The indices of the `terms` that the mask `exclude` may leave to some problem."""
+        owner = owners(self.terms or ())
+        if exclude is not None and is_concrete(exclude):
+            owner = owner[~to_numpy(exclude).reshape(-1, self.p).all(axis=0)]
+        return np.unique(owner)
 
     def mask(self, option: str, value: Any) -> Array | None:
         """The columns that `value` picks, as booleans (..., p); None if it can pick none."""
@@ -38,11 +48,14 @@ class Columns(NamedTuple):
             return None if picked is None else picked[..., owners(self.terms)]
         if isinstance(value, Mapping):
             raise TypeError(f"{option} must be a list of columns or a boolean mask, not a mapping")
-        _refuse_frame(option, value)
-        if not is_array(value):
-            given, value = value, self._listed(option, value)
+        if is_table(value):
+            series = _as_series(option, value)
+            value = self._listed(option, series.cells())
             if value.dtype == bool:
-                self._check_order(option, given)
+                self._check_order(option, series)
+        elif not is_array(value) or np.ma.is_masked(value):
+            check_series(option, tables_in(option, value), self.names)
+            value = self._listed(option, value)
         elif isinstance(value, np.ndarray) and value.dtype.kind in "OU":
             value = self._listed(option, value.tolist())
         elif is_concrete(value):
@@ -67,56 +80,67 @@ class Columns(NamedTuple):
                 f"{option} must be a list of column indices or names, or a boolean mask of shape "
                 f"(..., {self.p}), but it has dtype {value.dtype} and shape {tuple(value.shape)}"
             )
-        if is_concrete(value):
-            self._check_indices(option, value.ravel())
-        xp = namespace(value)
-        indices = xp.reshape(value, (-1, 1))
-        return xp.any((xp.arange(self.p) == indices) | (xp.arange(-self.p, 0) == indices), axis=0)
+        if not is_concrete(value):
+            return _lazy_mask(value, self.p)
+        self._check_indices(option, value.ravel())
+        picked = np.zeros(self.p, bool)
+        picked[value] = True
+        return picked
 
     def _listed(self, option: str, value: Any) -> np.ndarray:
+        if is_array(value) or holds(value, lambda x: is_labelled(x) or np.ma.is_masked(x)):
+            value = _as_lists(option, value)
         items = (
             list(value) if isinstance(value, Collection) and not isinstance(value, str) else [value]
         )
         self._check_unambiguous(option, items)
+        position = self._positions() if any(isinstance(x, str) for x in items) else {}
         try:
-            return np.asarray([self._index(option, x) if isinstance(x, str) else x for x in items])
+            array = np.asarray(
+                [self._index(x, position) if isinstance(x, str) else x for x in items]
+            )
         except ValueError as error:
             raise ValueError(f"{option}: {error}") from None
+        if array.dtype.kind in "Of" and any(map(is_null, array.flat)):
+            raise ValueError(f"{option} has a missing value; fill it in, or leave it out")
+        return array
 
-    def _index(self, option: str, name: str) -> int:
+    def _positions(self) -> dict[str, int]:
+        return {name: j for j, name in enumerate(self.names or ())}
+
+    def _index(self, name: str, position: dict[str, int]) -> int:
         if self.names is None:
             raise ValueError(f"{name!r} is a name, but the columns have none; pass an index")
-        if name not in self.names:
+        if name not in position:
             close = likeliest(name, self.names)
             raise ValueError(
                 f"no column is named {name!r}" + (f"; did you mean {close!r}?" if close else "")
             )
-        return self.names.index(name)
+        return position[name]
 
     def _check_unambiguous(self, option: str, items: list[Any]) -> None:
         """Refuse an index that is also the name of a column in another place."""
-        if self.names is None:
-            return
-        for x in items:
+        position = self._positions()
+        for x in items if position else ():
             is_index = isinstance(x, int | np.integer) and not isinstance(x, bool)
-            if is_index and str(x) in self.names and self.names.index(str(x)) != x:
+            if is_index and position.get(str(x), x) != x:
                 raise ValueError(
                     f"{option} has {x}, which is a position, but the column named {x} is at "
-                    f"position {self.names.index(str(x))}; pass names as text, such as '{x}'"
+                    f"position {position[str(x)]}; pass names as text, such as '{x}'"
                 )
 
-    def _check_order(self, option: str, value: Any) -> None:
+    def _check_order(self, option: str, series: Source) -> None:
         """Refuse a series with one entry a column, if its labels are not in the columns' order."""
-        if self.names is not None and is_table(value):
-            check_labels(option, Source(option, value).index, self.names)
+        if self.names is not None:
+            check_labels(option, series.index, self.names)
 
     def _check_indices(self, option: str, indices: np.ndarray) -> None:
         signed = indices.astype(np.int64)
         if (outside := signed[(signed < -self.p) | (signed >= self.p)]).size:
             raise ValueError(f"{option} has the index {outside[0]}, but there are {self.p} columns")
-        if len(np.unique(signed % self.p)) < len(signed):
+        if (counts := np.bincount(signed % self.p)).max() > 1:
             raise ValueError(
-                f"{option} lists a column twice: {indices.tolist()}; "
+                f"{option} lists a column twice, the one at {np.argmax(counts)}; "
                 "if these are flags, pass them as booleans"
             )
 
@@ -131,32 +155,51 @@ class Columns(NamedTuple):
             raise TypeError(
                 "groups shape the computation, so they must be known values, not traced"
             )
-        if is_array(labels):
-            labels = to_numpy(labels).tolist()
+        series = None
+        if is_table(labels) and not isinstance(labels, Mapping):
+            series = _as_series("groups", labels)
+            labels = series.cells()
+        elif is_array(labels):
+            labels = _as_lists("groups", labels)
         if isinstance(labels, str | Mapping) or not isinstance(labels, Collection):
             raise TypeError(
                 f"groups must be a sequence with one label for each column, not {labels!r}"
             )
-        _refuse_frame("groups", labels)
-        if len(labels) != self.p or not all(isinstance(label, Hashable) for label in labels):
+        if len(labels) != self.p or not all(is_null(x) or isinstance(x, Hashable) for x in labels):
             raise ValueError(f"groups must have one label for each of the {self.p} columns")
-        self._check_order("groups", labels)
+        if series is not None:
+            self._check_order("groups", series)
         first: dict[Hashable, int] = {}
-        # A NaN equals nothing, though a dictionary would find the same object again.
-        leaders = tuple(j if _is_nan(x) else first.setdefault(x, j) for j, x in enumerate(labels))
+        leaders = tuple(j if is_null(x) else first.setdefault(x, j) for j, x in enumerate(labels))
         return leaders if len(set(leaders)) < self.p else None
 
 
-def _is_nan(label: Hashable) -> bool:
-    return isinstance(label, float | np.floating) and bool(label != label)
-
-
-def _refuse_frame(option: str, value: Any) -> None:
-    if is_table(value) and not Source(option, value).is_series:
+def _as_series(option: str, table: Any) -> Source:
+    series = Source(option, table)
+    if not series.is_series:
         raise TypeError(
             f"{option} cannot be a data frame; pass a list or an array, such as "
             f"{option}.to_numpy() once its columns are in the order of X's"
         )
+    return series
+
+
+def _as_lists(option: str, value: Any) -> Any:
+    """Arrays and series, perhaps in lists, as lists with None for what is masked or null."""
+    if is_table(value):
+        return _as_series(option, value).cells()
+    if is_array(value):
+        return (value if isinstance(value, np.ma.MaskedArray) else to_numpy(value)).tolist()
+    return [_as_lists(option, x) for x in value] if isinstance(value, list | tuple) else value
+
+
+def _lazy_mask(indices: Array, p: int) -> Array:
+    """The mask for `indices` whose values are not known yet. One out of range picks nothing."""
+    xp = namespace(indices)
+    indices = xp.reshape(indices, (-1,))
+    indices = xp.astype(indices, xp.int32) if indices.dtype.itemsize < 4 else indices
+    ordered, columns = xp.sort(xp.where(indices < 0, indices + p, indices)), xp.arange(p)
+    return xp.searchsorted(ordered, columns, side="right") > xp.searchsorted(ordered, columns)
 
 
 def _own(terms: Sequence[Term]) -> Columns:

@@ -6,12 +6,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import Array, Shape, device, is_array, library, namespace, on_device_of
+from ..tables.nested import common_names, holds, is_labelled, tables_in
+from ..tables.reader import Source, is_null
+
+_TINY = float(np.finfo(np.float32).tiny)
+_WEIGHT_RANGE = 2.0**64
+"""In float32, a problem's largest weight should lie within this factor of 1. That leaves half the
+range of exponents for the data's squares, and keeps `_TINY` negligible beside it."""
 
 
 def as_real(name: str, value: Any) -> Array:
     """`value` as an array of real numbers, integers or booleans. Arrays are not copied."""
     if type(value) is np.ndarray and value.dtype.kind in "biuf":
         return value
+    if is_labelled(value):
+        table = value if isinstance(value, Source) else Source(name, value)
+        return table.numbers()[0] if table.is_series else table.numbers().T
+    if holds(value, lambda x: isinstance(x, np.ma.MaskedArray) or is_labelled(x)):
+        common_names(name, tables_in(name, value))
+        return _as_numpy(name, [as_real(name, x) for x in value])
     if isinstance(value, np.ma.MaskedArray):
         data = as_real(name, value.data)
         return np.where(value.mask, np.nan, data) if np.ma.is_masked(value) else data
@@ -40,7 +53,8 @@ def _as_numpy(name: str, value: Any) -> np.ndarray:
     try:
         array = np.asarray(value)
         if array.dtype == object and not any(isinstance(cell, str | bytes) for cell in array.flat):
-            return array.astype(np.float64)
+            nulls = np.fromiter(map(is_null, array.flat), bool, array.size).reshape(array.shape)
+            return np.where(nulls, np.nan, array).astype(np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
     return array
@@ -101,27 +115,56 @@ def precision(like: Array, *arrays: Array) -> str:
     return "float64" if getattr(like.dtype, "name", "") == "float64" else "float32"
 
 
+def working_type(like: Array, arrays: dict[str, Array], *data: Array) -> str:
+    """The `precision` of the `data`; but float64, where it exists, for weights of a wild scale."""
+    dtype, weights = precision(like, *data), arrays.get("weights")
+    if dtype == "float32" and isinstance(weights, np.ndarray) and weights.dtype.kind == "f":
+        weights = _unbroadcast(weights)
+        top = np.fmax.reduce(weights, axis=-1, initial=0).astype(np.float64)
+        if np.any((top > 0) & (top < 1 / _WEIGHT_RANGE) | (top > _WEIGHT_RANGE) & (top < np.inf)):
+            return precision(like, np.empty(0))
+    return dtype
+
+
 def guard_weights(arrays: dict[str, Array], dtype: str) -> dict[str, Array]:
-    """`arrays`, with NaN for a weight too small for float32: it must fail, not pass for a zero."""
+    """`arrays`, with weights that keep their sign in float32: a positive one still counts in n.
+
+    One that is too small becomes the smallest normal number, which adds nothing to a sum beside
+    its problem's other weights. If those are all nearly as small it would, so the problem fails.
+    """
     if dtype != "float32":
         return arrays
     guarded = {}
     for name in arrays.keys() & {"weights", "frequencies"}:
         if _may_be_lost(x := arrays[name]):
             with on_device_of(x):
-                guarded[name] = namespace(x).where(_is_lost(x), np.nan, x)
+                guarded[name] = _kept_positive(x)
     return arrays | guarded
 
 
+def _kept_positive(x: Array) -> Array:
+    xp, shape = namespace(x), x.shape
+    x = _unbroadcast(x) if isinstance(x, np.ndarray) else x
+    dwarfed = xp.any(x > 1 / _WEIGHT_RANGE, axis=-1, keepdims=True) & (x > 0)
+    stand_in = xp.where(dwarfed, xp.full_like(x, _TINY), xp.full_like(x, -1))
+    return xp.broadcast_to(xp.where(_is_lost(x), stand_in, x), shape)
+
+
+def _unbroadcast(x: np.ndarray) -> np.ndarray:
+    """`x` with length 1 on the batch axes along which it only repeats."""
+    return x[tuple(slice(None if stride else 1) for stride in x.strides[:-1])]
+
+
 def _is_lost(x: Array) -> Array:
-    return (x != 0) & (abs(x) < float(np.finfo(np.float32).tiny))
+    return (x != 0) & (abs(x) < _TINY)
 
 
 def _may_be_lost(x: Array) -> bool:
     """Only NumPy's values are looked at: a piece at a time, since it may be a huge view."""
     if not isinstance(x, np.ndarray):
         return x.dtype in (namespace(x).float32, namespace(x).float64)
-    pieces = np.nditer(x, ["external_loop", "buffered", "zerosize_ok"], buffersize=2**16)
+    flags: Any = ["external_loop", "buffered", "zerosize_ok"]
+    pieces = np.nditer(_unbroadcast(x), flags, buffersize=2**16)
     return x.dtype.kind == "f" and x.itemsize > 2 and any(_is_lost(y).any() for y in pieces)
 
 

@@ -15,10 +15,12 @@ from ..._kernels.problem.problems import outcome_layout
 from ..._kernels.problem.rule import Rule
 from ..._kernels.sums.moments import missing_rows
 from ..._status import SelectionWarning, warn
-from ..arguments.inputs import leader, precision
+from ..arguments.inputs import guard_weights, leader, working_type
 from ..arguments.options import Options, one_of, parse, whole_number, with_options
 from ..selection.result import from_run
 from ..selection.stepwise import select
+from ..tables.absent import Absent, absent_from_rows
+from ..tables.encoding import Term
 from ..tables.frames import read_rows
 from .stability import Stability, failures
 
@@ -59,8 +61,8 @@ def bootstrap(
         Whole numbers: how often each row occurs. The occurrences are what is drawn.
     intercept : bool, default True
     missing : {"raise", "drop"}, default "raise"
-        "drop" deletes the rows with a NaN in y or in a column that is not excluded, before any
-        is drawn.
+        "drop" deletes the rows with a NaN in y, in a weight or in a column that is not excluded,
+        before any is drawn.
     {options}
 
     Returns
@@ -77,6 +79,8 @@ def bootstrap(
     -----
     SelectionWarning
         If some resamples fail, as one does whose response is constant.
+    DataWarning
+        As `stepwise` would on the same data.
 
     Examples
     --------
@@ -93,9 +97,10 @@ def bootstrap(
     one_of("missing", missing, ("raise", "drop"))
     drop, resamples = missing == "drop", whole_number("resamples", resamples, 1, 1000)
     generator = _generator(rng)
-    rows, columns, _ = read_rows(X, y, weights, frequencies, drop_missing=drop, options=options)
+    how: dict[str, Any] = {"intercept": intercept, "drop_missing": drop}
+    rows, columns, _ = read_rows(X, y, weights, frequencies, options=options, **how)
     like = leader(rows.given())
-    dtype = precision(like, rows.X, rows.y)
+    dtype = working_type(like, rows.given(), rows.X, rows.y)
     rule, settings, request = parse(
         options, columns, dtype=dtype, intercept=intercept, rows=rows.X.shape[-2]
     )
@@ -106,16 +111,17 @@ def bootstrap(
         "take fewer resamples at a time, passing the same Generator as rng",
     )
 
-    how = {"intercept": intercept, "rows": rows.X.shape[-2], "drop_missing": drop}
     silent: Options = options | {"progress": False}
-    original = select(rows.given(), (rows.X, rows.y), columns, silent, **how)
+    original = select(rows.given(), (rows.X, rows.y), columns, silent, rows=rows.X.shape[-2], **how)
     if request.backend != "auto":  # If it had to fall back, it has said so.
         accelerated = original.backend in ("jax", "cupy")
         request = request._replace(backend=original.backend if accelerated else "numpy")
 
     data, counts = _population(rows.given(), settings.get("exclude"), dtype, drop)
-    run = _search_resamples(data | settings, counts, resamples, generator, rule, request)
-    stability = Stability(original._map(to_numpy), from_run(run, rule, columns))
+    run, absent = _search_resamples(
+        data | settings, counts, resamples, generator, columns.terms, rule, request
+    )
+    stability = Stability(original._map(to_numpy), from_run(run, rule, columns, absent))
     if stability.n_failed == resamples:
         raise ValueError(f"{failures(stability)}; take more resamples, or more rows")
     if stability.n_failed:
@@ -150,7 +156,7 @@ def _population(
     rows: Arrays, exclude: np.ndarray | None, dtype: str, drop_missing: bool
 ) -> tuple[Arrays, np.ndarray]:
     """The rows that can be drawn, and how often each of them occurs."""
-    rows = {name: to_numpy(x) for name, x in rows.items()}
+    rows = guard_weights({name: to_numpy(x) for name, x in rows.items()}, dtype)
     counts = rows.pop("frequencies", np.ones(len(rows["y"]))).astype(np.float64)
     kept = (counts > 0) & (rows.get("weights", 1) > 0)
     if drop_missing:
@@ -183,11 +189,12 @@ def _search_resamples(
     counts: np.ndarray,
     resamples: int,
     generator: "np.random.Generator",
+    terms: tuple[Term, ...] | None,
     rule: Rule,
     request: Request,
-) -> Run:
-    """Draw and search a few resamples at a time."""
-    host = np.empty(0)
+) -> tuple[Run, Absent]:
+    """Draw and search a few resamples at a time, and note the levels that each lacks."""
+    host, parts = np.empty(0), []
     outcome = blockwise.allocate(resamples, rule, host)
     step = max(_CELLS // (len(counts) + rule.p), request.threads or usable_cores())
     with progress_bar(resamples, request.progress) as advance:
@@ -197,7 +204,9 @@ def _search_resamples(
             drawn = {"frequencies": _draw(generator, counts, size, rule.dtype)}
             run = dispatch.select(arrays | drawn, host, rule, request)
             outcome.write(slice(start, start + size), run.outcome)
+            parts.append(absent_from_rows(terms, arrays | drawn, drop_missing=False))
             # What "auto" chose first, it keeps, so that the result can say what ran.
             request = request._replace(backend=run.backend, kernel=run.kernel)
             advance(size)
-    return run._replace(outcome=outcome)
+    absent = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return run._replace(outcome=outcome), absent

@@ -6,14 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._arrays import Array
 from ..._status import Status
 from ..arguments.options import whole_number
 from ..results.coefficients import baselines
+from ..results.doubts import for_summary
 from ..results.record import Record
 from ..results.text import Cell, Report, Table, report, shortened
 from ..results.variables import INTERCEPT, Variable, column_names, held, input_columns
+from ..selection.notes import all_notes
 from ..selection.result import Selection
+from ..tables.absent import factors
+from ..tables.encoding import restore
 from ..tables.reader import listing
 
 _VARIABLES = 30  # The most rows of a summary's tables of variables and of coefficients.
@@ -94,13 +97,14 @@ class Stability(Record):
         -------
         array (2, p)
             The lower and the upper ends, for the columns of ``original.coef``: here a factor has
-            one for each dummy.
+            one for each dummy. A resample that holds the factor but drew no row of a level, or of
+            the baseline, has no estimate for that dummy and does not count in its interval.
         """
-        return self._percentiles(self.resampled.coef, level)
+        return self._percentiles(self._estimates()[:, 1:], level)
 
     def intercept_interval(self, level: float = 0.95) -> np.ndarray:
         """The percentile interval for the intercept, (2,), as `interval` has for the others."""
-        return self._percentiles(self.resampled.intercept, level)
+        return self._percentiles(self._estimates()[:, :1], level)[:, 0]
 
     def summary(self, level: float = 0.95) -> Report:
         """Describe the variables most often chosen, their coefficients, and the commonest models.
@@ -129,6 +133,7 @@ class Stability(Record):
         ]
         return report(
             f"Bootstrap of a stepwise selection: {len(self.resampled):,} resamples",
+            for_summary(all_notes(self.original)),
             f"{failures(self)}." if self.n_failed else "No resample failed.",
             "Variables, most often chosen first" + shortened(len(shown), len(labels)),
             Table(["variable", "inclusion", "in original"], variables),
@@ -160,11 +165,29 @@ class Stability(Record):
         """Whether each resample that did not fail holds each of the input's columns."""
         return held(self.resampled.selected[self.resampled.ok], input_columns(self.original))
 
-    def _percentiles(self, draws: Array, level: float) -> np.ndarray:
+    def _estimates(self) -> np.ndarray:
+        """The intercept and coefficients of each good resample; NaN where it lacks a level."""
+        batch, absent = self.resampled, self.resampled._absent or {}
+        draws = np.column_stack([batch.intercept, batch.coef])
+        for term, at in factors(restore(batch._terms or ())):
+            if term.name in absent:
+                lacked = absent[term.name] & batch.selected[:, at].any(axis=1, keepdims=True)
+                if not term.full:
+                    draws[lacked[:, 0] & batch._has_intercept, 0] = np.nan
+                    lacked = lacked[:, 1:] | lacked[:, :1]
+                draws[:, 1:][:, at][lacked] = np.nan
+        return draws[np.asarray(batch.ok)]
+
+    def _percentiles(self, draws: np.ndarray, level: float) -> np.ndarray:
         if not (isinstance(level, numbers.Real) and 0 < level < 1):
             raise ValueError(f"level must be between 0 and 1, such as 0.95, but it is {level!r}")
         tails = [(1 - level) / 2, (1 + level) / 2]
-        return np.quantile(draws[self.resampled.ok], tails, axis=0).astype(draws.dtype)
+        ends = np.quantile(draws, tails, axis=0).astype(draws.dtype)
+        gaps = np.isnan(draws)
+        some = gaps.any(axis=0) & ~gaps.all(axis=0)
+        if some.any():
+            ends[:, some] = np.nanquantile(draws[:, some], tails, axis=0)
+        return ends
 
     def __repr__(self) -> str:
         if not isinstance(getattr(self.resampled, "status", None), np.ndarray):  # As in a pytree.

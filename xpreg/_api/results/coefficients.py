@@ -41,6 +41,6 @@ def baselines(terms: Stored | None, shown: Collection[str] | None = None) -> str
     found = [
         f"{term.name}[{term.levels[0]}]"
         for term in restore(terms or ())
-        if term.levels and (shown is None or term.name in shown)
+        if term.levels and not term.full and (shown is None or term.name in shown)
     ]
     return f"Baselines: {listing(found, 20)}." if found else ""

@@ -38,12 +38,16 @@ class Record:
         return [name for name, f in cls.__dataclass_fields__.items() if "static" not in f.metadata]
 
     def _map(self, function: Callable[[Array], Array]) -> Self:
-        """A copy with `function` applied to every array, those of nested records too."""
-        changes = {
-            name: value._map(function) if isinstance(value, Record) else function(value)
-            for name in self._array_fields()
-            if (value := getattr(self, name)) is not None
-        }
+        """A copy with `function` applied to every array, those in dictionaries and records too."""
+
+        def apply(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: apply(x) for key, x in value.items()}
+            if isinstance(value, Record):
+                return value._map(function)
+            return None if value is None else function(value)
+
+        changes = {name: apply(getattr(self, name)) for name in self._array_fields()}
         return dataclasses.replace(self, **changes)
 
     def __getstate__(self) -> State:

@@ -3,17 +3,20 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self, Unpack
 
-from ..._arrays import cast, namespace, on_input_device
+import numpy as np
+
+from ..._arrays import cast, is_concrete, namespace, on_device_of, on_input_device, to_numpy
 from ..._backends import dispatch
 from ..._kernels.sums.moments import Sums
 from ..._kernels.sums.prepare import EXACT
 from ..._typing import Array
 from ..arguments.columns import Columns
-from ..arguments.inputs import batch_shape, guard_weights, leader, precision
+from ..arguments.inputs import batch_shape, guard_weights, leader, precision, working_type
 from ..arguments.options import Options, one_of, with_options
+from ..results.gaps import heavy_gaps
 from ..results.record import STATIC, Record
 from ..tables.encoding import Stored, restore, store
-from ..tables.frames import check_text, read_rows
+from ..tables.frames import read_rows, terms_for_search
 from ..tables.levels import recode, union
 from ..tables.reader import listing
 from .result import Selection
@@ -46,6 +49,8 @@ class Moments(Record):
     _terms: Stored | None = field(default=None, metadata=STATIC)
     _responses: tuple[str, ...] | None = field(default=None, metadata=STATIC)
     _library: str | None = field(default=None, metadata=STATIC)
+    # The columns whose gaps deleted over half the rows of some part.
+    _gappy: tuple[str, ...] = field(default=(), metadata=STATIC)
 
     @property
     def names(self) -> tuple[str, ...] | None:
@@ -56,7 +61,7 @@ class Moments(Record):
     def _columns(self) -> Columns:
         p = self._xy.shape[-1]
         columns = Columns(p) if self._terms is None else Columns.of(restore(self._terms))
-        return columns._replace(responses=self._responses, library=self._library)
+        return columns._replace(responses=self._responses, library=self._library, gappy=self._gappy)
 
     @property
     def _sums(self) -> Sums:
@@ -97,10 +102,15 @@ class Moments(Record):
         intercept : bool, default True
         {options}
         """
-        if self._terms is not None:
-            check_text(restore(self._terms), options)
+        sums, columns = self._sums, self._columns
+        if columns.terms is not None:
+            terms = terms_for_search(columns.terms, intercept, options)
+            with on_device_of(self._xy):
+                sums = recode(sums, columns.terms, terms)
+            coded = Columns.of(terms)
+            columns = columns._replace(p=coded.p, names=coded.names, terms=coded.terms)
         how: dict[str, Any] = {"intercept": intercept, "drop_missing": self._drop_missing}
-        return select(self._sums._asdict(), (self._xy,), self._columns, options, **how)
+        return select(sums._asdict(), (self._xy,), columns, options, **how)
 
     @on_input_device
     def __add__(self, other: "Moments") -> Self:
@@ -127,6 +137,7 @@ class Moments(Record):
             _terms=terms,
             _responses=self._responses or other._responses,
             _library=self._library or other._library,
+            _gappy=tuple(dict.fromkeys(self._gappy + other._gappy)),
         )
 
     def _check_alike(self, other: "Moments") -> None:
@@ -185,9 +196,15 @@ def moments(
     drop = missing == "drop"
     rows, columns, _ = read_rows(X, y, weights, frequencies, drop_missing=drop, whole=False)
     like = leader(rows.given())
-    dtype = precision(like, rows.X, rows.y)
+    dtype = working_type(like, rows.given(), rows.X, rows.y)
+    sums = dispatch.summarise(guard_weights(rows.given(), dtype), like, dtype, drop)
+    gaps = None
+    if drop and is_concrete(sums.n):
+        n, dropped = (np.broadcast_to(to_numpy(x), sums.yy.shape) for x in (sums.n, sums.dropped))
+        gaps = heavy_gaps(rows.given(), n, dropped)
     return Moments(
-        **_stored(dispatch.summarise(guard_weights(rows.given(), dtype), like, dtype, drop)),
+        **_stored(sums),
+        _gappy=tuple(gaps.worst(columns)) if gaps else (),
         _drop_missing=drop,
         _terms=None if columns.terms is None else store(columns.terms),
         _responses=columns.responses,

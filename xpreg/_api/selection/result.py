@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -23,12 +23,11 @@ from ..._kernels.problem.rule import Rule
 from ..._status import FAILED, Status
 from ..._typing import Array
 from ..arguments.columns import Columns, whole_groups
-from ..results.predict import predict
+from ..results.predict import Coding, predict_new
 from ..results.record import STATIC, Record
 from ..results.text import Report
+from ..tables.absent import Absent, for_result
 from ..tables.encoding import Stored, owners, restore, store
-from ..tables.frames import read_new_rows
-from ..tables.reader import is_table
 from .frame import tidy
 from .path import Path
 from .summary import summarise
@@ -98,6 +97,8 @@ class Selection(Record):
     _library: str | None = field(default=None, metadata=STATIC)
     _responses: tuple[str, ...] | None = field(default=None, metadata=STATIC)
     _response: Array | None = None  # (...): each problem's index in `_responses`, if several.
+    _absent: Absent | None = None  # The levels that some problems never saw.
+    _notes: tuple[str, ...] = field(default=(), metadata=STATIC)  # Those of its `DataWarning`.
 
     @property
     @on_input_device
@@ -155,7 +156,7 @@ class Selection(Record):
             return tuple(f"x{j}" for j in chosen)
         return tuple(self._terms[i][0] for i in np.unique(owners(restore(self._terms))[chosen]))
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, *, unseen: Literal["raise", "nan"] = "raise") -> Array:
         """The fitted values for new rows.
 
         Parameters
@@ -164,14 +165,16 @@ class Selection(Record):
             Its batch axes broadcast with the result's. Columns outside a model are ignored,
             whatever they hold; a NaN or an infinity in one inside it gives NaN. If the result came
             from a table, another table's columns are matched by name, and an array's are `names`.
+        unseen : {"raise", "nan"}, default "raise"
+            What a level gives that was in none of the rows that its problem kept, if the factor is
+            in the model. In a batch, and where the result's values are not known yet, it is NaN.
 
         Returns
         -------
         array (..., rows), or (...) for a single row
         """
-        if is_table(X):
-            X = read_new_rows(X, self._terms, self.names, self.selected, self.coef)
-        return predict(X, self.coef, self.intercept, self.selected)
+        coding = Coding(self._terms, self.names, self._absent)
+        return predict_new(X, self.coef, self.intercept, self.selected, coding, unseen)
 
     def summary(self) -> Report:
         """Describe the result.
@@ -270,7 +273,8 @@ class Selection(Record):
 Selection.__module__ = "xpreg"
 
 
-def from_run(run: Run, rule: Rule, columns: Columns) -> Selection:
+def from_run(run: Run, rule: Rule, columns: Columns, absent: Absent) -> Selection:
+    """The result of a `run`, whose problems lack the levels `absent`."""
     fields, path = run.outcome._asdict(), None
     move, f_ratio, rss = (fields.pop(name) for name in ("path_move", "path_f", "path_rss"))
     df = fields.pop("path_df", None)
@@ -297,4 +301,5 @@ def from_run(run: Run, rule: Rule, columns: Columns) -> Selection:
         _library=columns.library,
         _responses=columns.responses,
         _response=response,
+        _absent=for_result(absent, run.outcome.status),
     )

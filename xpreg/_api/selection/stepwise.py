@@ -2,6 +2,8 @@
 
 import math
 import numbers
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -9,12 +11,16 @@ import numpy as np
 from ..._arrays import Array, is_concrete, library, on_device_of, to_numpy
 from ..._backends import dispatch
 from ..._backends.blocks.layout import batch_of
+from ..._status import Status
 from ..arguments.columns import Columns
-from ..arguments.inputs import as_real, batch_shape, guard_weights, leader, precision
+from ..arguments.inputs import as_real, batch_shape, guard_weights, leader, working_type
 from ..arguments.options import Options, one_of, parse, with_options
-from ..results.faults import locate, report_failures
+from ..results.causes import diagnose
+from ..results.doubts import warn_of
+from ..results.faults import report_failures
+from ..tables.absent import absent_from_means, absent_from_rows
 from ..tables.frames import check_thresholds, read_cov, read_rows
-from ..tables.reader import is_table
+from .notes import all_notes, notes_on
 from .result import Selection, from_run
 
 
@@ -35,7 +41,8 @@ def stepwise(
     ----------
     X : array_like (..., n, p), data frame, or dict of columns
         A table's text and categorical columns become dummies that move together, with the first
-        level as the baseline. Options name and count the table's columns, not the dummies.
+        level as the baseline; without an intercept, every level has one. Options name and count
+        the table's columns, not the dummies.
     y : array_like (..., n), series, or data frame
         All batch axes broadcast, so ``X (n, p)`` with ``y (m, n)`` is m responses on one design.
         So is a data frame of m columns.
@@ -46,8 +53,8 @@ def stepwise(
         How often each row occurs. The number of observations is their sum.
     intercept : bool, default True
     missing : {"raise", "drop"}, default "raise"
-        "drop" deletes, in each problem separately, the rows with a NaN in y or in a column that
-        is not excluded. With "raise" such a problem fails.
+        "drop" deletes, in each problem separately, the rows with a NaN in y, in a weight or in
+        a column that is not excluded. With "raise" such a problem fails.
     {options}
 
     Returns
@@ -64,6 +71,8 @@ def stepwise(
     -----
     SelectionWarning
         If some problems of a batch fail. Inside `jax.jit` nothing warns: check `Selection.ok`.
+    DataWarning
+        If the input is legal, but probably not what was meant. The summary repeats it.
 
     Examples
     --------
@@ -76,10 +85,9 @@ def stepwise(
     array([0., 1., 0., 0., 0., 1., 0., 0.])
     """
     one_of("missing", missing, ("raise", "drop"))
-    drop = missing == "drop"
-    rows, columns, _ = read_rows(X, y, weights, frequencies, drop_missing=drop, options=options)
-    how = {"intercept": intercept, "rows": rows.X.shape[-2], "drop_missing": drop}
-    return select(rows.given(), (rows.X, rows.y), columns, options, **how)
+    how: dict[str, Any] = {"intercept": intercept, "drop_missing": missing == "drop"}
+    rows, columns, _ = read_rows(X, y, weights, frequencies, options=options, **how)
+    return select(rows.given(), (rows.X, rows.y), columns, options, rows=rows.X.shape[-2], **how)
 
 
 @with_options
@@ -114,10 +122,7 @@ def stepwise_cov(
     >>> xpreg.stepwise_cov(cov, n=50).coef
     array([0. , 0.8])
     """
-    named = None
-    if is_table(cov):
-        cov, mean, named = read_cov(cov, mean)
-    cov = as_real("cov", cov)
+    cov, mean, named = read_cov(cov, mean)
     if cov.ndim < 2 or cov.shape[-1] != cov.shape[-2] or cov.shape[-1] < 2:
         raise ValueError(
             "cov must have shape (..., p + 1, p + 1), with p >= 1 and the response last, "
@@ -154,7 +159,24 @@ def select(
     options: Options,
     **how: Any,
 ) -> Selection:
-    """Run a search on `arrays`, in the precision of the `data` among them."""
+    """`search`, and raise or warn about what it finds."""
+    result, why = search(arrays, data, columns, options, **how)
+    report_failures(result.status, can_drop="X" in arrays, why=why)
+    warn_of(all_notes(result))
+    return result
+
+
+def search(
+    arrays: dict[str, Array],
+    data: tuple[Array, ...],
+    columns: Columns,
+    options: Options,
+    **how: Any,
+) -> tuple[Selection, Callable[[Status], str]]:
+    """Run a search on `arrays`, in the precision of the `data` among them.
+
+    It returns the result, and a function that can `diagnose` its failure if it is one problem.
+    """
     # The data decide the library of the result, unless something else has no values yet.
     lazy = {name: x for name, x in (arrays | dict(options)).items() if not is_concrete(x)}
     if not lazy and all(library(x) == "numpy" for x in data):
@@ -162,14 +184,18 @@ def select(
     like = leader(lazy | arrays)
     if "enter" in options or "remove" in options:
         check_thresholds(columns.responses, options)
-    rule, settings, request = parse(options, columns, dtype=precision(like, *data), **how)
-    arrays = guard_weights(arrays, rule.dtype) | settings
+    dtype = working_type(like, arrays, *data)
+    rule, settings, request = parse(options, columns, dtype=dtype, **how)
+    arrays = arrays | settings
     batch_shape(**{name: batch_of(name, x) for name, x in arrays.items()})
-    run = dispatch.select(arrays, like, rule, request)
-    report_failures(
-        run.outcome.status,
-        can_drop="X" in arrays and not rule.drop_missing,
-        where=lambda: locate(arrays, columns, rule.drop_missing),
-    )
+    run = dispatch.select(guard_weights(arrays, rule.dtype), like, rule, request)
     with on_device_of(like):
-        return from_run(run, rule, columns)
+        if "X" in arrays:
+            absent = absent_from_rows(columns.terms, arrays, rule.drop_missing)
+        else:
+            absent = absent_from_means(columns.terms, arrays.get("x_mean"))
+        result = from_run(run, rule, columns, absent)
+        if notes := notes_on(result, arrays, columns, rule):
+            result = replace(result, _notes=notes)
+    tol, drop = rule.tol.collinear, rule.drop_missing
+    return result, lambda cause: diagnose(cause, arrays, columns, rule.dtype, drop, tol)

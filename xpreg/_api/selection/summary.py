@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import TypeAlias
 
 import numpy as np
@@ -10,10 +11,13 @@ from ..._arrays import quiet, to_numpy
 from ..._backends.special import f_tail
 from ..._status import FAILED, Status
 from ..results.coefficients import HEADER, baselines, coefficient_rows
+from ..results.doubts import for_summary
 from ..results.faults import MEANINGS
 from ..results.text import Cell, Report, Table, printable, report, shortened
 from ..results.variables import Variable, column_names, held, response_names, variables
+from ..tables.encoding import restore
 from ..tables.reader import listing
+from .notes import all_notes
 from .protocols import Searched
 
 Parts: TypeAlias = list[Table | str]
@@ -62,13 +66,14 @@ def _one(result: Searched, title: str) -> Report:
             f"{_count(result.n):,} used."
         )
     if not result.ok:
-        return report(title, remarks, dropped)
+        return report(title, remarks, dropped, for_summary(all_notes(result)))
 
     found = variables(result)
     chosen = [x for x in found.values() if result.selected[x.columns].any()]
     others = [x for x in found.values() if not result.selected[x.columns].any()]
     return report(
         f"{title}: {len(chosen):,} of {_plural(len(found), 'variable')} chosen",
+        for_summary(all_notes(result)),
         dropped,
         *_path(result, found),
         *_coefficients(result, chosen),
@@ -113,8 +118,7 @@ def _coefficients(result: Searched, chosen: list[Variable]) -> Parts:
 
     if aliased := [names[j] for x in chosen for j in x.columns if not result.selected[j]]:
         parts.append(f"Collinear within a chosen group, so left at zero: {listing(aliased)}.")
-    if line := baselines(result._terms, set(result.terms)):
-        parts.append(line)
+    parts += _levels(result)
     if result._f_df is not None:
         pvalue = result.pvalue
         firsts = [(x.name, x.columns[0]) for x in chosen if len(x.columns) > 1]
@@ -123,6 +127,18 @@ def _coefficients(result: Searched, chosen: list[Variable]) -> Parts:
         ]
         parts += _cut("Groups", ["variable", "df", "F to remove", "p"], tests, _MODEL_ROWS)
     return parts or ["The model has no terms."]
+
+
+def _levels(result: Searched) -> Parts:
+    """The baselines of the chosen factors, and the levels that this problem of a batch lacks."""
+    shown, absent, lacked = set(result.terms), result._absent or {}, []
+    for term in restore(result._terms or ()):
+        if term.name in shown and term.name in absent:
+            lacked += [f"{term.name}[{x}]" for x in compress(term.levels or (), absent[term.name])]
+            if absent[term.name][0]:  # Another level has taken its place, and is left at zero.
+                shown.remove(term.name)
+    missing = f"Levels that no row of this problem has: {listing(lacked)}." if lacked else ""
+    return list(filter(None, [baselines(result._terms, shown), missing]))
 
 
 def _fit(result: Searched) -> Parts:
@@ -158,7 +174,7 @@ def _batch(result: Searched, title: str) -> Report:
     if not ok.size:
         return report(title)
 
-    parts: Parts = []
+    parts: Parts = [for_summary(all_notes(result))]
     if result.n_dropped is not None:
         dropped = to_numpy(result.n_dropped)
         least, most = _count(dropped.min()), _count(dropped.max())

@@ -1,34 +1,23 @@
 """How a table's columns become a design's: numbers as they are, and factors as dummies."""
 
-import re
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .reader import Column, label, listing
+from ..._arrays import Array
+from ..._backends.blocks.memory import check_fits
+from ..arguments.inputs import precision
+from .reader import Column, label, listing, numbers_of
+from .spelling import refuse_disguised
 
 MAX_LEVELS = 100
-"""The most levels of a text column."""
-
-MAX_CATEGORIES = 1000
-"""The most levels of a categorical column, whose type says that it is meant as a factor."""
+"""The most levels of a text column that is not forced."""
 
 FEW_LEVELS = 10
-"""A factor with more levels than this must have two rows for each, on average."""
+"""A text column with more levels than this must have two rows for each, on average."""
 
-_SIGN, _CURRENCY = r"[-+\u2212]?", r"[$€£¥₹]?"
-_NUMBER = rf"""\(? {_SIGN} {_CURRENCY} \s? {_SIGN}
-    [.,]? \d [\d.,'\u2019\s]* (e [-+]? \d+)?           # With anyone's separators.
-    \s? (% | {_CURRENCY}) \)?"""
-_DATE = r"""( \d{4} ([-/.]) \d\d? \2 \d\d?             # 2020-01-05
-    | \d\d? ([-/.]) \d\d? \3 (\d\d){1,2}               # 5.1.20
-    | \d\d? [-\s] [a-z]{3,9} [-\s] (\d\d){1,2}         # 5 Jan 2020
-    | [a-z]{3,9} \s \d\d?, \s \d{4}                    # January 5, 2020
-    ) ([T\s] \d\d? : .*)?"""
-_GAP = r"[-.?_\u2013\u2014]+ | \#? n [./]? a \.? | <na> | na[nt] | null | none | nil | missing"
-
-Stored: TypeAlias = tuple[tuple[str, tuple[str, ...] | None, tuple[str, ...], bool], ...]
+Stored: TypeAlias = tuple[tuple[Any, ...], ...]
 """Terms as plain tuples, which is how results keep them. A new field goes last, with a default."""
 
 
@@ -39,15 +28,22 @@ class Term(NamedTuple):
     levels: tuple[str, ...] | None = None  # Baseline first. None for numbers; () if none was read.
     order: tuple[str, ...] = ()  # All of its categories, unless their order is the sorted one.
     categorical: bool = False  # Whether its type says that it is a factor.
+    full: bool = False  # Whether every level has a dummy, so that none is the baseline.
+
+    @property
+    def dummies(self) -> tuple[str, ...]:
+        """The levels that have a column."""
+        return (self.levels or ())[0 if self.full else 1 :]
 
     @property
     def names(self) -> tuple[str, ...]:
         """The names of its columns in the design."""
-        return tuple(f"{self.name}[{x}]" for x in (self.levels or ())[1:]) or (self.name,)
+        return tuple(f"{self.name}[{x}]" for x in self.dummies) or (self.name,)
 
 
 def store(terms: Iterable[Term]) -> Stored:
-    return tuple((term.name, term.levels, term.order, term.categorical) for term in terms)
+    # JAX compares these with what a function was exported for, and format 1 has four fields.
+    return tuple(tuple(term) if term.full else term[:4] for term in terms)
 
 
 def restore(stored: Stored) -> tuple[Term, ...]:
@@ -56,94 +52,114 @@ def restore(stored: Stored) -> tuple[Term, ...]:
 
 def owners(terms: Sequence[Term]) -> np.ndarray:
     """For each column of the design, the index of its term."""
-    return np.repeat(np.arange(len(terms)), [len(term.names) for term in terms])
+    return np.repeat(np.arange(len(terms)), [len(term.dummies) or 1 for term in terms])
 
 
-def learn(column: Column, counts: np.ndarray, *, whole: bool) -> Term:
-    """The term for `column`, with the levels that occur when its rows are taken `counts` times.
+def blocks(terms: Iterable[Term]) -> Iterator[tuple[Term, slice]]:
+    """Each term, with its columns in the design."""
+    start = 0
+    for term in terms:
+        width = len(term.dummies) or 1
+        yield term, slice(start, start + width)
+        start += width
 
-    Unless the table is `whole`, more rows may follow, so their number says nothing, and it is
-    left to the caller to `refuse_disguised` text once it has them all.
+
+def learn(column: Column, kept: np.ndarray, rows: float | None, forced: bool = False) -> Term:
+    """The term for `column`, with the levels that occur in the rows `kept`.
+
+    `rows` counts the table's observations before any is deleted. If it is None, more may follow,
+    and it is left to the caller to `refuse_disguised` text once it has them all.
     """
     if column.missing.all():
         return Term(column.name, ())
     if column.labels is None:
         return Term(column.name)
-    live = (counts > 0) & ~column.missing
-    codes = column.values[live]
+    codes = column.values[kept & ~column.missing]
     levels = tuple(column.labels[i] for i in np.flatnonzero(np.bincount(codes)))
-    limit = MAX_CATEGORIES if column.categorical else MAX_LEVELS
-    if whole:
-        limit = int(min(limit, max(FEW_LEVELS, counts[live].sum() / 2)))
-    if not column.categorical and (whole or len(levels) > limit):
-        refuse_disguised(column.title, levels)
-    if len(levels) > limit:
-        raise ValueError(
-            f"{column.title} has {len(levels)} levels in {len(codes)} rows, so it looks like an "
-            f"identifier; leave it out, or merge its levels. The limit here is {limit}: a factor "
-            f"may have {MAX_LEVELS} levels as text or {MAX_CATEGORIES} as categories, and above "
-            f"{FEW_LEVELS} no more than half as many as rows"
-        )
+    if not column.categorical:
+        if rows is not None or len(levels) > MAX_LEVELS:
+            refuse_disguised(column.title, levels)
+        if not forced:
+            _refuse_identifier(column.title, len(levels), len(column.labels), rows)
     is_sorted = list(column.labels) == sorted(column.labels)
     return Term(column.name, levels, () if is_sorted else column.labels, column.categorical)
 
 
-def refuse_disguised(title: str, levels: Sequence[str]) -> None:
-    """Refuse text that is mostly dates or numbers: as a factor it would give a senseless model.
-
-    The usual ways to write a gap, such as "NA" and ".", count neither for that nor against it.
-    """
-    flags = re.IGNORECASE | re.VERBOSE
-    values = [level for level in levels if not re.fullmatch(_GAP, level, flags)]
-    for pattern, kind in ((_DATE, "dates"), (_NUMBER, "numbers")):
-        found = {level: bool(re.fullmatch(pattern, level, flags)) for level in levels}
-        if 2 * sum(found.values()) > len(values):
-            odd = [level for level in levels if not found[level]]
-            example = next(level for level in levels if found[level])
-            raise ValueError(
-                f"{title} holds {kind} stored as text, such as {example!r}"
-                + (f", and also {odd[0]!r}" if odd else "")
-                + "; convert it to numbers, or make it categorical if the values are labels"
-            )
-
-
-def numbers(column: Column) -> np.ndarray:
-    """The values of a column that must be numeric, with NaN for the missing ones."""
-    if column.missing.all():
-        return np.full(len(column.missing), np.nan)
-    if column.labels is not None:
-        example = column.labels[column.values[np.argmin(column.missing)]]
-        raise TypeError(
-            f"{column.title} must hold numbers, but it holds "
-            f"{'categories' if column.categorical else 'text'} such as {example!r}; convert it"
+def _refuse_identifier(title: str, kept: int, distinct: int, rows: float | None) -> None:
+    """Refuse text that has too many `distinct` values, or too many in the rows `kept`."""
+    limit = MAX_LEVELS if rows is None else int(min(MAX_LEVELS, max(FEW_LEVELS, rows / 2)))
+    if kept > MAX_LEVELS or (rows is not None and kept > FEW_LEVELS and distinct > rows / 2):
+        raise ValueError(
+            f"{title} has {distinct:,} levels, so it looks like an identifier; leave it out, or "
+            f"make it categorical if it is meant as a factor. The limit here is {limit}: text may "
+            f"have {MAX_LEVELS} levels, and above {FEW_LEVELS} no more than half as many as rows"
         )
-    return (
-        np.where(column.missing, np.nan, column.values) if column.missing.any() else column.values
-    )
+
+
+def without_intercept(terms: Sequence[Term], forced: np.ndarray) -> list[Term]:
+    """The terms with the dummies that let any model with a factor fit a mean for each level.
+
+    The first factor that is `forced` into every model stands in for the intercept. If there is
+    none, any factor may have to; the search leaves out the dummies that prove to be spare.
+    """
+    factors = [i for i, term in enumerate(terms) if term.levels]
+    full = set([i for i in factors if forced[i]][:1] or factors)
+    return [term._replace(full=i in full) for i, term in enumerate(terms)]
+
+
+def design_type(columns: Sequence[Column | None], other: Array) -> str:
+    """The type of a design that has these `columns`, and is to go with the array `other`."""
+    numeric = {x.values.dtype: x.values for x in columns if x and x.labels is None}
+    return precision(np.empty(0), other, *numeric.values())
 
 
 def design(
-    terms: Sequence[Term], columns: Sequence[Column | None], n: int, dtype: str, *, strict: bool
+    terms: Sequence[Term],
+    columns: Sequence[Column | None],
+    n: int,
+    dtype: str,
+    *,
+    unseen: str = "zero",
 ) -> np.ndarray:
     """The design matrix (n, p), with NaN for a missing value and zeros for a column that is None.
 
-    A level that a term does not know is an error if `strict`, and otherwise gets no dummy.
+    For a level that its term does not know, `unseen` says what to do: "raise", "nan" or "zero".
     """
-    X = np.zeros((n, sum(len(term.names) for term in terms)), dtype, order="F")
-    start = 0
-    for term, column in zip(terms, columns, strict=True):
-        block = X[:, start : start + len(term.names)]
-        start += block.shape[1]
+    X = np.zeros((n, _checked_width(terms, n, dtype)), dtype, order="F")
+    for (term, at), column in zip(blocks(terms), columns, strict=True):
         if column is None:
             continue
+        block = X[:, at]
         if term.levels is None:
-            block[:, 0] = numbers(column)
+            block[:, 0] = numbers_of(column)
             continue
-        level = _level_of_rows(term.levels, column, strict)
-        (rows,) = np.nonzero(level > 0)
-        block[rows, level[rows] - 1] = 1
-        block[column.missing] = np.nan
+        level = _level_of_rows(term.levels, column, unseen == "raise")
+        dummy = level if term.full else level - 1
+        (rows,) = np.nonzero(dummy >= 0)
+        block[rows, dummy[rows]] = 1
+        block[level < 0 if unseen == "nan" else column.missing] = np.nan
     return X
+
+
+def _checked_width(terms: Sequence[Term], n: int, dtype: str) -> int:
+    """The number of columns in the design, or a `MemoryError` if it would not fit."""
+    p = sum(len(term.dummies) or 1 for term in terms)
+    if p > len(terms):
+        widest = max(terms, key=lambda term: len(term.dummies))
+        check_fits(
+            n * p * np.dtype(dtype).itemsize,
+            f"the design of {n:,} rows and {p:,} columns, {len(widest.dummies):,} of them the "
+            f"dummies of {widest.name!r},",
+            "leave that column out, merge its levels, or read the table in parts with moments",
+        )
+    return p
+
+
+def unseen_level(title: str, level: str, levels: Sequence[str]) -> ValueError:
+    return ValueError(
+        f"{title} has the level {level!r}, which was unseen in the rows that the model was fitted "
+        f'to; its levels are {listing(levels)}. Pass unseen="nan" to predict NaN for it'
+    )
 
 
 def _level_of_rows(levels: Sequence[str], column: Column, strict: bool) -> np.ndarray:
@@ -157,10 +173,7 @@ def _level_of_rows(levels: Sequence[str], column: Column, strict: bool) -> np.nd
     position = {level: i for i, level in enumerate(levels)}
     found = np.array([position.get(x, -1) for x in labels], np.intp)[codes]
     if strict and (found < 0).any():
-        raise ValueError(
-            f"{column.title} has the level {labels[codes[np.argmin(found)]]!r}, which was unseen "
-            f"in the rows that the model was fitted to; its levels are {listing(levels)}"
-        )
+        raise unseen_level(column.title, labels[codes[np.argmin(found)]], levels)
     level = np.full(len(column.missing), -1)
     level[~column.missing] = found
     return level

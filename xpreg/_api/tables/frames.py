@@ -11,9 +11,13 @@ import numpy as np
 
 from ..._arrays import Array, is_concrete, to_numpy
 from ..arguments.columns import Columns, whole_groups
-from ..arguments.inputs import Rows, as_rows, precision
-from .encoding import Stored, Term, design, learn, numbers, owners, refuse_disguised, restore
-from .reader import Column, Source, check_labels, check_responses, common_index, is_table, listing
+from ..arguments.inputs import Rows, as_real, as_rows
+from .containers import is_table
+from .encoding import Stored, Term, design, design_type, learn, without_intercept
+from .nested import check_indexes, check_series, common_names, holds, is_labelled, tables_in
+from .new_rows import read_design
+from .reader import Source, check_labels, check_responses, common_index
+from .spelling import refuse_disguised
 
 
 class Design(NamedTuple):
@@ -30,21 +34,24 @@ def read_rows(
     weights: Any = None,
     frequencies: Any = None,
     *,
+    intercept: bool = True,
     drop_missing: bool = False,
     options: Mapping[str, Any] | None = None,
     whole: bool = True,
 ) -> Design:
     """Check and encode the arguments of `stepwise`. Arrays pass through untouched.
 
-    Columns that the `options` exclude from every problem are not read. A factor has the levels
-    that occur in the rows that some problem keeps. `whole` says that no more rows will follow.
+    Columns that the `options` exclude from every problem are not read; with no `options` there is
+    no search, and every column is in the model. A factor has the levels that occur in the rows
+    that some problem keeps. `whole` says that no more rows will follow.
     """
-    if not any(map(is_table, (X, y, weights, frequencies))):
+    given = {"X": X, "y": y, "weights": weights, "frequencies": frequencies}
+    if not any(is_table(x) or holds(x, is_labelled) for x in given.values()):
         rows = as_rows(X, y, weights, frequencies)
         return Design(rows, Columns(rows.X.shape[-1]))
 
-    given = {"X": X, "y": y, "weights": weights, "frequencies": frequencies}
     sources = {name: Source(name, x) for name, x in given.items() if is_table(x)}
+    listed = {name: found for name, x in given.items() if (found := tables_in(name, x)) is not None}
     if "X" in sources:
         for name, x in given.items():
             _refuse_names(name, x, sources["X"].n)
@@ -58,17 +65,30 @@ def read_rows(
     table = sources.pop("X", None)
     check_responses({name: x.names for name, x in sources.items() if len(x.names) > 1})
     for name, source in sources.items():
-        values = _numeric(source)
+        values = source.numbers()
         given[name] = values[0] if len(values) == 1 else values
 
     if table is None:
         rows = as_rows(**given)
-        columns = Columns(rows.X.shape[-1])
+        columns = _named(common_names("X", listed.get("X")), rows.X.shape[-1])
     else:
         rows = as_rows(**given | {"X": np.empty((table.n, 0))})
-        X, terms = _encode(table, rows, drop_missing, options or {}, whole)
+        X, terms = _encode(table, rows, options, intercept, drop_missing, whole)
         rows, columns = rows._replace(X=X), Columns.of(terms)
+    if listed:
+        _check_listed(listed, [*sources.values(), *([table] if table else [])])
     return Design(rows, columns._replace(library=library, responses=responses), index)
+
+
+def _named(names: Sequence[str] | None, p: int) -> Columns:
+    return Columns(p) if names is None else Columns.of([Term(name) for name in names])
+
+
+def _check_listed(listed: dict[str, np.ndarray], sources: list[Source]) -> None:
+    """Check the labels of arguments that are lists of tables, and of the other `sources`."""
+    if "X" in listed and any(x and x.is_series for x in listed["X"].flat):  # These are rows.
+        check_series("X", listed.pop("X"), None)
+    check_indexes(listed | {x.argument: np.array(x, object) for x in sources})
 
 
 def _refuse_names(argument: str, value: Any, n: int) -> None:
@@ -84,59 +104,77 @@ def _refuse_names(argument: str, value: Any, n: int) -> None:
 
 
 def _encode(
-    table: Source, rows: Rows, drop_missing: bool, options: Mapping[str, Any], whole: bool
+    table: Source,
+    rows: Rows,
+    options: Mapping[str, Any] | None,
+    intercept: bool,
+    drop_missing: bool,
+    whole: bool,
 ) -> tuple[np.ndarray, list[Term]]:
-    never, always = _in_play(table.names, options)
-    columns = [None if skip else table.column(j) for j, skip in enumerate(never)]
-    counts = _counted(rows, drop_missing)
-    for column in (x for x, everywhere in zip(columns, always, strict=True) if x and everywhere):
+    excluded, forced = (_picked(table.names, x, options or {}) for x in ("exclude", "force"))
+    columns = [None if skip else table.column(j) for j, skip in enumerate(excluded.always)]
+    kept = _kept(rows, drop_missing)
+    total = float(np.sum(_most_often(rows))) if whole else None
+    for column in (x for x, skip in zip(columns, excluded.ever, strict=True) if x and not skip):
         if whole and table.n and column.missing.all():
             raise ValueError(f"{column.title} has only missing values; leave it out")
         if drop_missing:
-            counts[column.missing] = 0
+            kept &= ~column.missing
 
     terms = [
-        Term(name, ()) if column is None else learn(column, counts, whole=whole)
-        for name, column in zip(table.names, columns, strict=True)
+        Term(name, ()) if column is None else learn(column, kept, total, is_forced)
+        for name, column, is_forced in zip(table.names, columns, forced.ever, strict=True)
     ]
-    return design(terms, columns, table.n, _precision(columns, rows.y), strict=False), terms
+    if not intercept:
+        terms = without_intercept(terms, forced.always | (options is None))
+    return design(terms, columns, table.n, design_type(columns, rows.y)), terms
 
 
-def _in_play(names: tuple[str, ...], options: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Which of a table's columns are surely in play in no problem, and which in all."""
+class _Picked(NamedTuple):
+    """Which of a table's columns an option surely picks in all problems, and may pick in some."""
+
+    always: np.ndarray
+    ever: np.ndarray
+
+
+def _picked(names: tuple[str, ...], option: str, options: Mapping[str, Any]) -> _Picked:
     own = Columns(len(names), names)
-    mask = whole_groups(
-        own.mask("exclude", options.get("exclude")), own.groups(options.get("groups"))
-    )
+    mask = whole_groups(own.mask(option, options.get(option)), own.groups(options.get("groups")))
     if mask is None or not is_concrete(mask) or not mask.size:
-        return np.zeros(own.p, bool), np.full(own.p, mask is None)
+        return _Picked(np.zeros(own.p, bool), np.full(own.p, mask is not None))
     mask = mask.reshape(-1, own.p)
-    return mask.all(axis=0), ~mask.any(axis=0)
+    return _Picked(mask.all(axis=0), mask.any(axis=0))
 
 
-def _counted(rows: Rows, drop_missing: bool) -> np.ndarray:
-    """The most observations that each row can stand for in a problem, (n,); 0 if none keeps it."""
-    counts = np.ones(rows.X.shape[0])
-    factors = [x for x in (rows.weights, rows.frequencies) if x is not None]
-    tests = [to_numpy(x) != 0 for x in factors if is_concrete(x)]
+def _most_often(rows: Rows) -> np.ndarray:
+    """The most observations that each row can stand for in a problem, and at least 1: (n,)."""
+    if rows.frequencies is None or not is_concrete(rows.frequencies):
+        return np.full(rows.X.shape[0], 1.0 if rows.frequencies is None else np.inf)
+    often = to_numpy(rows.frequencies).astype(np.float64, copy=False)
+    return np.fmax.reduce(often, axis=tuple(range(often.ndim - 1)), initial=1.0)
+
+
+def _kept(rows: Rows, drop_missing: bool) -> np.ndarray:
+    """Which rows some problem may keep, whatever X holds: (n,)."""
+    known = [to_numpy(x) for x in rows[2:] if x is not None and is_concrete(x)]
+    tests = [(x != 0) & ~(np.isnan(x) & drop_missing) for x in known]
     if drop_missing and is_concrete(rows.y):
         tests.append(~np.isnan(to_numpy(rows.y)))
-    if not is_concrete(rows.frequencies):
-        counts[:] = np.inf
-    elif rows.frequencies is not None:
-        often = to_numpy(rows.frequencies).astype(np.float64, copy=False)
-        counts = np.fmax.reduce(often, axis=tuple(range(often.ndim - 1)), initial=1.0)
+    kept = np.ones(rows.X.shape[0], bool)
     for test in tests:
-        counts[~test.any(axis=tuple(range(test.ndim - 1)))] = 0
-    return counts
+        kept &= test.any(axis=tuple(range(test.ndim - 1)))
+    return kept
 
 
-def check_text(terms: Sequence[Term], options: Mapping[str, Any]) -> None:
-    """Judge the text of a table that was read in parts, now that all its levels are known."""
-    never, _ = _in_play(tuple(term.name for term in terms), options)
-    for term, skip in zip(terms, never, strict=True):
+def terms_for_search(
+    terms: Sequence[Term], intercept: bool, options: Mapping[str, Any]
+) -> Sequence[Term]:
+    """The terms of a table that was read in parts, judged and coded as if it were read whole."""
+    names = tuple(term.name for term in terms)
+    for term, skip in zip(terms, _picked(names, "exclude", options).always, strict=True):
         if term.levels and not (skip or term.categorical):
             refuse_disguised(f"column {term.name!r} of X", term.levels)
+    return terms if intercept else without_intercept(terms, _picked(names, "force", options).always)
 
 
 def check_thresholds(responses: Sequence[str] | None, options: Mapping[str, Any]) -> None:
@@ -150,41 +188,43 @@ def check_thresholds(responses: Sequence[str] | None, options: Mapping[str, Any]
     check_responses(labelled)
 
 
-def _precision(columns: Sequence[Column | None], other: Array) -> str:
-    numeric = {x.values.dtype: x.values for x in columns if x and x.labels is None}
-    return precision(np.empty(0), other, *numeric.values())
-
-
-def _numeric(table: Source) -> np.ndarray:
-    """A table that must hold only numbers, with its columns along the first axis: (m, n)."""
-    table.require_columns()
-    return np.stack([numbers(table.column(j)) for j in range(len(table.names))])
-
-
-def read_cov(cov: Any, mean: Any) -> tuple[np.ndarray, Any, Columns]:
-    """A covariance matrix that is a table, its means, and the names of the predictors."""
-    table = Source("cov", cov)
-    if table.n == len(table.names):
-        check_labels("the rows of cov", table.index, table.names)
+def read_cov(cov: Any, mean: Any) -> tuple[Array, Any, Columns | None]:
+    """A covariance matrix and its means, and the predictors' names if it is a table or a list."""
+    table = Source("cov", cov) if is_table(cov) else None
+    tables = tables_in("cov", cov) if table is None else np.array(table, object)
+    names = common_names("cov", tables)
+    cov = as_real("cov", cov if table is None else table)
+    if tables is None or names is None:
+        check_series("cov", tables, None)
+        check_series("mean", tables_in("mean", mean), None)
+        return cov, mean, None
+    for matrix in tables.flat:
+        if matrix is not None and matrix.n == len(names):
+            check_labels("the rows of cov", matrix.index, names)
+    check_series("mean", tables_in("mean", mean), names)
     if is_table(mean):
         means = Source("mean", mean)
-        check_labels("mean", means.index if means.is_series else means.names, table.names)
-        mean = _numeric(means).T
+        check_labels("mean", means.index if means.is_series else means.names, names)
+        mean = means.numbers().T
         mean = mean[:, 0] if means.is_series else mean[0] if means.n == 1 else mean
-    columns = Columns.of([Term(name) for name in table.names[:-1]])
-    columns = columns._replace(library=table.library, responses=table.names[-1:])
-    return _numeric(table).T, mean, columns
+    library = None if table is None else table.library
+    return cov, mean, _named(names[:-1], 0)._replace(library=library, responses=names[-1:])
 
 
-def read_new_column(x: Any, n: int, weights: Array | None) -> tuple[np.ndarray, Term, Any]:
-    """A table of one column, to go beside `n` rows: its design (n, k), its term, and its index."""
+def read_new_column(
+    x: Any, n: int, weights: Array | None, *, intercept: bool = True
+) -> tuple[np.ndarray, Term, Any]:
+    """A table of one column, to go beside `n` rows: its design (n, k), its term, and its index.
+
+    `intercept` says that the model spans the constant, so that a factor needs a baseline.
+    """
     table = Source("x", x)
     if len(table.names) != 1:
         raise ValueError(f"x must be one column, but it has {len(table.names)}; add them in turn")
     if table.n != n:
         raise ValueError(f"x must have {n} rows, as the model has, but it has {table.n}")
     rows = Rows(np.empty((n, 0)), np.empty(n), weights, None)
-    X, (term,) = _encode(table, rows, False, {}, True)
+    X, (term,) = _encode(table, rows, None, intercept, False, True)
     unnamed = table.is_series and term.name == "x" and getattr(x, "name", None) != "x"
     return X, term._replace(name="") if unnamed else term, table.index
 
@@ -192,33 +232,6 @@ def read_new_column(x: Any, n: int, weights: Array | None) -> tuple[np.ndarray, 
 def read_new_rows(
     X: Any, stored: Stored | None, names: Sequence[str] | None, used: Array, like: Array
 ) -> np.ndarray:
-    """The design at the rows of a table, to go with the coefficients `like`.
-
-    Its columns are `names`, which are some or all of those of the `stored` terms. A term is found
-    by name, and only if some problem has `used` (..., p) it. Without terms, columns go by position.
-    """
-    table = Source("X", X)
-    if stored is None or names is None:
-        values = _numeric(table).T
-        return values[:, 0] if table.is_series and like.shape[-1] > 1 else values
-    terms, present = restore(stored), set(names)
-    picked = np.flatnonzero([name in present for term in terms for name in term.names])
-    needed = [term.levels != () for term in terms]
-    if is_concrete(used):
-        anywhere = to_numpy(used).any(axis=tuple(range(used.ndim - 1)))
-        needed = np.isin(range(len(terms)), owners(terms)[picked[anywhere]]).tolist()
-    position = {name: j for j, name in enumerate(table.names)}
-    wanted = [term.name if need else None for term, need in zip(terms, needed, strict=True)]
-    if table.is_series and [term.name for term in terms] != list(position):
-        raise TypeError(
-            "X is a series, but the model needs named columns; for one row of a pandas frame, "
-            "pass frame.iloc[[i]]"
-        )
-    if absent := [name for name in wanted if name is not None and name not in position]:
-        raise ValueError(
-            f"X lacks {listing(absent)}, which the model needs; its columns are "
-            f"{listing(table.names)}"
-        )
-    columns = [None if name is None else table.column(position[name]) for name in wanted]
-    X = design(terms, columns, table.n, _precision(columns, like), strict=True)
-    return X if X.shape[1] == len(picked) else X[:, picked]
+    """The design at the rows of a table, to go with the coefficients `like`."""
+    X, picked = read_design(X, stored, names, used, like, strict=True)
+    return X if picked is None else X[..., picked]

@@ -1,4 +1,4 @@
-"""Bring the moments of two parts of a table to the same dummies, so that they can be merged."""
+"""Bring moments to other dummies: those of a merged table, or of a model with no intercept."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,10 @@ import numpy as np
 
 from ..._arrays import Array, asarray_like, namespace
 from ..._kernels.sums.moments import Sums
-from .encoding import MAX_CATEGORIES, Term
+from .encoding import Term
+
+MAX_MERGED_LEVELS = 1000
+"""The most levels of a text column in all the parts of a table."""
 
 
 def union(a: Term, b: Term) -> Term:
@@ -19,12 +22,13 @@ def union(a: Term, b: Term) -> Term:
             )
         return Term(a.name)
     found = {*a.levels, *b.levels}
-    if len(found) > MAX_CATEGORIES:
+    categorical = a.categorical or b.categorical
+    if len(found) > MAX_MERGED_LEVELS and not categorical:
         raise ValueError(
             f"column {a.name!r} has {len(found)} levels in the two parts together, so it looks "
-            f"like an identifier; leave it out. The limit is {MAX_CATEGORIES}"
+            f"like an identifier; leave it out, or make it categorical. "
+            f"The limit is {MAX_MERGED_LEVELS}"
         )
-    categorical = a.categorical or b.categorical
     if not (a.order or b.order):
         return Term(a.name, tuple(sorted(found)), (), categorical)
     order = tuple(dict.fromkeys([*a.order, *b.order, *a.levels, *b.levels]))
@@ -36,7 +40,7 @@ def recode(sums: Sums, old: Sequence[Term], new: Sequence[Term]) -> Sums:
 
     A new dummy is an old one, or is zero, or marks the old baseline: one less the old dummies.
     """
-    if all(a.levels == b.levels for a, b in zip(old, new, strict=True)):
+    if all(a.dummies == b.dummies and a.levels == b.levels for a, b in zip(old, new, strict=True)):
         return sums
     xp = namespace(sums.xx)
 
@@ -46,20 +50,20 @@ def recode(sums: Sums, old: Sequence[Term], new: Sequence[Term]) -> Sums:
         for a, b in zip(old, new, strict=True):
             block = x[..., start : start + len(a.names)]
             start += len(a.names)
-            if not b.levels or len(b.levels) == 1:
+            if not b.dummies:
                 parts.append(block)
                 continue
             levels, total = a.levels or (), xp.sum(block, axis=-1, keepdims=True)
             known = {level: block[..., i : i + 1] for i, level in enumerate(levels[1:])}
             known |= dict.fromkeys(levels[:1], one - total)
-            parts += [known.get(level, 0 * total) for level in b.levels[1:]]  # NaN stays NaN.
+            parts += [known.get(level, 0 * total) for level in b.dummies]  # NaN stays NaN.
         return xp.concat(parts, axis=-1)
 
     # Where a problem had no row at the old baseline, the subtraction leaves rounding error.
     derived = [
         level in (a.levels or ())[:1]
         for a, b in zip(old, new, strict=True)
-        for level in (b.levels or ())[1:] or [None]
+        for level in b.dummies or [None]
     ]
     mean = along_last(sums.x_mean, 1)
     absent = asarray_like(np.array(derived), mean) & (mean < 8 * xp.finfo(mean.dtype).eps)

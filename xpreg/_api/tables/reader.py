@@ -5,29 +5,14 @@ import numbers
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._arrays import is_array, to_numpy
+from .containers import has_row_labels, is_table, opened
 
-_LIBRARIES = {"pandas", "polars", "pyarrow", "modin", "cudf", "narwhals"}
-_CLASSES = {"DataFrame", "LazyFrame", "Table", "Series", "ChunkedArray"}
 _TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
-
-
-def is_table(x: object) -> bool:
-    """Whether `x` is a data frame, a series or a dictionary of columns. It imports nothing."""
-    return _is_table_type(type(x))  # type: ignore[arg-type]
-
-
-@lru_cache(maxsize=64)
-def _is_table_type(cls: type) -> bool:
-    return issubclass(cls, Mapping) or any(
-        base.__name__ in _CLASSES and base.__module__.partition(".")[0] in _LIBRARIES
-        for base in cls.__mro__
-    )
 
 
 class Column(NamedTuple):
@@ -41,6 +26,21 @@ class Column(NamedTuple):
     categorical: bool = False
 
 
+def numbers_of(column: Column) -> np.ndarray:
+    """The values of a column that must be numeric, with NaN for the missing ones."""
+    if column.missing.all():
+        return np.full(len(column.missing), np.nan)
+    if column.labels is not None:
+        example = column.labels[column.values[np.argmin(column.missing)]]
+        raise TypeError(
+            f"{column.title} must hold numbers, but it holds "
+            f"{'categories' if column.categorical else 'text'} such as {example!r}; convert it"
+        )
+    return (
+        np.where(column.missing, np.nan, column.values) if column.missing.any() else column.values
+    )
+
+
 class Source:
     """The table that was passed as `argument`. A column is read only when it is asked for."""
 
@@ -49,11 +49,13 @@ class Source:
 
     def __init__(self, argument: str, table: Any) -> None:
         self.argument, self.is_series = argument, False
-        self._table = table
-        if isinstance(table, Mapping):
+        self._table = opened(argument, table)
+        if isinstance(self._table, Mapping):
             self._open_mapping()
         else:
             self._open_frame()
+        if not has_row_labels(table):
+            self.index = None
         self.names = tuple(map(str, self._keys))
         check_unique(argument, self.names)
         if not self.n:  # With no column either, it cannot tell how many rows are meant.
@@ -65,8 +67,12 @@ class Source:
 
     def _open_mapping(self) -> None:
         self._keys, self.library = list(self._table), None
+        self._table, series = dict(self._table), []
         for key, cells in self._table.items():
-            if isinstance(cells, str | bytes | set | Mapping) or not _is_sequence(cells):
+            if is_table(cells) and (source := Source(f"{self.argument}[{key!r}]", cells)).is_series:
+                self._table[key] = source._table[source._keys[0]]
+                series.append(source)
+            elif is_table(cells) or isinstance(cells, str | bytes | set) or not _is_sequence(cells):
                 raise TypeError(
                     f"column {str(key)!r} of {self.argument} must be a list or a one-dimensional "
                     "array, with one value for each row"
@@ -76,15 +82,11 @@ class Source:
             sizes = ", ".join(f"{name!r} has {n}" for n, name in first_of_length.items())
             raise ValueError(f"the columns of {self.argument} differ in length: {sizes}")
         self.n = next(iter(first_of_length), 0)
-        self.index = common_index(
-            Source(f"{self.argument}[{key!r}]", x) for key, x in self._table.items() if is_table(x)
-        )
+        self.index = common_index(series)
 
     def _open_frame(self) -> None:
         import narwhals.stable.v2 as nw
 
-        if type(self._table).__name__ == "LazyFrame":
-            raise TypeError(f"{self.argument} is lazy; pass {self.argument}.collect()")
         try:
             frame = nw.from_native(self._table, eager_only=True, allow_series=True)
         except nw.exceptions.DuplicateError:
@@ -107,6 +109,15 @@ class Source:
         title = name if name == self.argument else f"column {name!r} of {self.argument}"
         read = _from_series if is_table(cells) else _from_sequence
         return read(name, title, cells)
+
+    def numbers(self) -> np.ndarray:
+        """A table that must hold only numbers, with its columns along the first axis: (m, n)."""
+        self.require_columns()
+        return np.stack([numbers_of(self.column(j)) for j in range(len(self.names))])
+
+    def cells(self) -> list[Any]:
+        """The values of a series as Python's, with None for a null."""
+        return [None if is_null(x) else x for x in self._table[self._keys[0]].to_list()]
 
 
 def check_unique(argument: str, names: Iterable[str]) -> None:
@@ -156,12 +167,15 @@ def common_index(sources: Iterable[Source]) -> Any:
     first, *rest = indexed
     for other in rest:
         if not first.index.equals(other.index):
-            a, b = first.argument, other.argument
-            raise ValueError(
-                f"the indexes of {a} and {b} disagree, so their rows may not match; align them "
-                f"with {b}.loc[{a}.index], or pass {b}.to_numpy() to pair the rows by position"
-            )
+            raise indexes_disagree(first.argument, other.argument)
     return first.index
+
+
+def indexes_disagree(a: str, b: str) -> ValueError:
+    return ValueError(
+        f"the indexes of {a} and {b} disagree, so their rows may not match; align them "
+        f"with {b}.loc[{a}.index], or pass {b}.to_numpy() to pair the rows by position"
+    )
 
 
 def checksum(index: Any) -> int | None:
@@ -192,6 +206,12 @@ def _from_series(name: str, title: str, series: Any) -> Column:
     if dtype.is_float():
         return _from_sequence(name, title, series.to_numpy())
 
+    if dtype == nw.Categorical and series.implementation.is_pyarrow():
+        cells = series.to_list()  # A dictionary may have a null among its values.
+        missing = np.fromiter(map(is_null, cells), bool, len(cells))
+        labels = [x for x, gap in zip(cells, missing, strict=True) if not gap]
+        return _from_labels(name, title, labels, missing)._replace(categorical=True)
+
     missing = series.is_null().to_numpy()
     present = series.drop_nulls() if missing.any() else series
     if dtype.is_integer() or dtype == nw.Boolean:
@@ -211,14 +231,24 @@ def _from_sequence(name: str, title: str, cells: Any) -> Column:
         raise _date(title)
     if values.dtype.kind in "biuf":
         return Column(name, title, values, np.isnan(values) | masked)
-    missing = np.fromiter(map(_is_null, values), bool, len(values)) | masked
+    missing = np.fromiter(map(is_null, values), bool, len(values)) | masked
     return _from_cells(name, title, values[~missing].tolist(), missing)
 
 
-def _is_null(cell: Any) -> bool:
-    if isinstance(cell, float | np.floating):
+def is_null(cell: Any) -> bool:
+    """Whether `cell` is some library's mark for a missing value."""
+    if isinstance(cell, float | np.floating | np.datetime64 | np.timedelta64):
         return bool(cell != cell)
-    return cell is None or type(cell).__name__ == "NAType"
+    if isinstance(cell, str | int):
+        return False
+    kind = type(cell).__name__
+    if kind == "Decimal":
+        return bool(cell.is_nan())
+    return (
+        cell is None
+        or kind in ("NAType", "NaTType", "MaskedConstant")
+        or getattr(cell, "is_valid", True) is False  # An Arrow scalar.
+    )
 
 
 def _from_cells(name: str, title: str, cells: list[Any], missing: np.ndarray) -> Column:

@@ -1,0 +1,105 @@
+"""What a finished search has to say about its input, for a `DataWarning` and for the summary."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..._arrays import Array, is_concrete, quiet, to_numpy
+from ..._backends.special import f_tail
+from ..._kernels.problem.rule import Rule
+from ..arguments.columns import Columns
+from ..results import doubts
+from ..results.gaps import heavy_gaps, input_names
+from ..results.variables import variables
+from ..tables.reader import listing
+from ..tables.spelling import is_saved_index
+from .protocols import Searched
+
+_STRONG = 1e-4  # A group with a smaller p-value should not stay out unremarked.
+
+
+def notes_on(
+    result: Searched, arrays: Mapping[str, Array], columns: Columns, rule: Rule
+) -> tuple[str, ...]:
+    """The notes that a result stores. If its values are not known yet, those that need none."""
+    notes = []
+    if columns.terms is not None:
+        notes += doubts.about_text(columns.terms[i] for i in columns.in_play(arrays.get("exclude")))
+    if is_concrete(result.status) and result.status.size:
+        if result.n_dropped is not None:
+            notes += _dropped_rows(result, arrays, columns)
+        if not rule.forward:
+            notes += _too_few_rows(result, arrays, columns)
+        if rule.criterion == "f" and rule.groups is not None:
+            notes += _strong_groups(result, to_numpy(arrays["enter" if rule.forward else "remove"]))
+    return tuple(notes)
+
+
+def all_notes(result: Searched) -> list[str]:
+    """The stored notes, and those that the chosen columns give."""
+    suspects = [j for j, name in enumerate(result.names or ()) if is_saved_index(name)]
+    if not (suspects and result.names and is_concrete(result.selected)):
+        return list(result._notes)
+    selected = to_numpy(result.selected)
+    chosen = [result.names[j] for j in suspects if selected[..., j].any()]
+    return [*result._notes, *doubts.about_indexes(chosen)]
+
+
+def _dropped_rows(result: Searched, arrays: Mapping[str, Array], columns: Columns) -> list[str]:
+    batch = result.status.ndim > 0
+    if "X" in arrays:
+        gaps = heavy_gaps(arrays, result.n, result.n_dropped)
+        return [doubts.about_gaps(gaps.worst(columns), gaps.lost, gaps.rows, batch)] if gaps else []
+    n, dropped = to_numpy(result.n).ravel(), to_numpy(result.n_dropped).ravel()
+    i = np.argmax(dropped - n)
+    if columns.gappy and dropped[i] > n[i]:
+        return [doubts.about_gaps(columns.gappy, dropped[i], dropped[i] + n[i], batch)]
+    return []
+
+
+def _too_few_rows(result: Searched, arrays: Mapping[str, Array], columns: Columns) -> list[str]:
+    """A backward search never looks at the columns that did not fit into its first model."""
+    none = np.zeros(columns.p, bool)
+    start, force, exclude = (to_numpy(arrays.get(x, none)) for x in ("start", "force", "exclude"))
+    wanted = (start | force) & ~exclude
+    # Of several factors with a dummy for every level, each but the first has one to spare.
+    spare = max(0, sum(term.full for term in columns.terms or ()) - 1)
+    size, n = np.broadcast_arrays(wanted.sum(axis=-1) - spare, to_numpy(result.n))
+    short = (size + result._has_intercept + 1 > n) & to_numpy(result.ok)
+    if not short.any():
+        return []
+    i = np.unravel_index(np.argmax(short), short.shape)
+    last = np.flatnonzero(np.broadcast_to(wanted, (*short.shape, columns.p))[i])[-1:]
+    where = f" in {short.sum():,} of {short.size:,} problems" if short.ndim else ""
+    return [
+        f"{n[i]:,g} rows are too few for a backward search from {size[i]:,} columns{where}, so "
+        f"some, such as {listing(input_names(columns, last))}, may never have been in the model; "
+        'use direction="both", or exclude columns'
+    ]
+
+
+def _strong_groups(result: Searched, threshold: np.ndarray) -> list[str]:
+    """Groups that the F threshold keeps out, though it would let in a column with their p-value."""
+    f, rank, selected = map(to_numpy, (result.f_ratio, result._f_df, result.selected))
+    with quiet():
+        # The normal approximation overstates the evidence, so this misses none.
+        suspect = (rank > 1) & (f <= threshold[..., None]) & ((f - 1) * np.sqrt(rank / 2) > 3.7)
+    if not (suspect & ~selected).any():
+        return []
+    strong = {}
+    df, threshold = np.broadcast_arrays(to_numpy(result.df), threshold)
+    for j, variable in variables(result).items():
+        out = suspect[..., j] & ~selected[..., variable.columns].any(axis=-1)
+        if out.any():
+            r = rank[..., j][out]
+            p = f_tail(f[..., j][out].astype(float), r, df[out] - r)
+            p = p[p < np.minimum(_STRONG, f_tail(threshold[out], 1, df[out] - 1))]
+            if p.size:
+                strong[variable.name] = p.min()
+    if not strong:
+        return []
+    return [
+        f"the F threshold, which ignores a group's df, leaves out {listing(list(strong))}"
+        f"{' in some problems' * (df.ndim > 0)} in spite of a p-value of "
+        f'{min(strong.values()):.1g}; use criterion="p"'
+    ]
