@@ -41,7 +41,7 @@ def _in_play(host: Host, p: int) -> np.ndarray:
     return ~host.get("exclude", np.zeros(p, bool))
 
 
-def _places(columns: Columns, in_x: np.ndarray, in_y: bool | np.bool) -> str:
+def _places(columns: Columns, in_x: np.ndarray, in_y: object) -> str:
     places = [listing(input_names(columns, np.flatnonzero(in_x))), "y" if in_y else ""]
     return " and in ".join(filter(None, places))
 
@@ -84,7 +84,7 @@ def _out_of_range(host: Host, columns: Columns, dtype: str) -> str:
         ("large", size > np.sqrt(info.max / max(1, 4 * kept.sum()))),
         ("small", (size > 0) & (size < np.sqrt(float(info.tiny)) * 2**10)),
     ]:
-        if places := _places(columns, wrong[:-1] & _in_play(host, columns.p), bool(wrong[-1])):
+        if places := _places(columns, wrong[:-1] & _in_play(host, columns.p), wrong[-1]):
             text += f"; values are too {kind} for {dtype} in {places}"
     return text
 
