@@ -3,15 +3,14 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
-
-import pytest
 
 import xpreg
 
 ROOT = Path(xpreg.__file__).parent
-LAYERS = ["_status", "_arrays", "_kernels", "_backends", "_api"]
+LAYERS = ["_status", "_arrays", "_tuning", "_typing", "_kernels", "_backends", "_api"]
 
 
 def python(code):
@@ -36,17 +35,6 @@ print(*sys.modules)
     assert not heavy & set(loaded)
 
 
-def test_the_compiled_kernel_works_where_no_cache_can_be_written():
-    pytest.importorskip("numba")
-    python("""
-import numba.core.caching, numpy as np, xpreg
-numba.core.caching.CacheImpl._locator_classes = []
-from xpreg._kernels.stepwise import numba as cpu
-X = np.array([1.0, 2, 3]).reshape(1, 1, 3, 1)
-assert np.isclose(cpu.narrow_products(X, X[..., 0], None, True)[0].item(), 2)
-""")
-
-
 def imports(path):
     package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -67,6 +55,23 @@ def test_imports_point_downward_and_only_backends_name_array_libraries():
             top, second, *_ = f"{name}.".split(".")
             assert top != "xpreg" or height(second) <= height(layer), (path, name)
             assert top not in ("jax", "cupy", "dask") or layer == "_backends", (path, name)
+
+
+def test_no_module_imports_itself_in_a_circle():
+    """Imports inside functions count, and so do those for type checkers."""
+    paths = {
+        ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in ROOT.rglob("*.py")
+    }
+    del paths["xpreg"]  # The adapters are its attributes, and import its public names.
+    graph = {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imports(path)}
+        for module, path in paths.items()
+    }
+    assert "xpreg._backends.dispatch" in graph["xpreg._api.selection.stepwise"]
+    TopologicalSorter(graph).prepare()
 
 
 def test_nothing_is_public_by_accident():

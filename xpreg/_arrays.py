@@ -133,6 +133,36 @@ def move(x: Array, like: Array) -> Array:
     return x if library(x) == library(like) else asarray_like(to_numpy(x), like)
 
 
+def has_float64(like: Array) -> bool:
+    """Whether float64 arrays can be made beside `like`. JAX's setting counts, as does a device."""
+    if isinstance(like, _NUMPY):
+        return True
+    return "float64" in namespace(like).__array_namespace_info__().dtypes(device=device(like))
+
+
+def maximum(x: Array, least: float) -> Array:
+    """`x`, raised to at least a number, which not every library's `maximum` takes."""
+    return (
+        np.maximum(x, least) if isinstance(x, _NUMPY) else namespace(x).where(x < least, least, x)
+    )
+
+
+def take_rows(x: Array, which: Array | slice | list[int]) -> Array:
+    """``x[which, ...]``, which the standard does not allow for an array of indices."""
+    if isinstance(x, _NUMPY) or isinstance(which, slice):  # NumPy's `take` would copy a whole view.
+        return x[which, ...]
+    return namespace(x).take(x, which, axis=0)
+
+
+def map_fields(function: Callable[..., Array], *records: Any) -> Any:
+    """`function` of the arrays in each place of like tuples, which may be named, nested or None."""
+    first = records[0]
+    if not isinstance(first, tuple):
+        return None if first is None else function(*records)
+    fields = (map_fields(function, *parts) for parts in zip(*records, strict=True))
+    return getattr(first, "_make", tuple)(fields)
+
+
 def empty_aligned(shape: Shape, dtype: str, unit: int) -> np.ndarray:
     """An empty NumPy array that starts at a multiple of `unit` bytes, and ends in a whole one."""
     size = math.prod(shape) * np.dtype(dtype).itemsize

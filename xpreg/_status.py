@@ -31,7 +31,7 @@ class Status(enum.IntFlag):
     BAD_WEIGHTS = 16
     """A weight or a frequency is negative, not finite, or out of the working type's range."""
     COLLINEAR = 32
-    """A forced, starting or constant column was left out."""
+    """A column was left out: a forced, starting or constant one, or one that `tol` barred."""
     PERFECT_FIT = 64
     """The residual sum of squares is zero to within rounding."""
     STEP_LIMIT = 128
@@ -72,4 +72,5 @@ BAD_WEIGHTS = Status.BAD_WEIGHTS.value
 COLLINEAR = Status.COLLINEAR.value
 PERFECT_FIT = Status.PERFECT_FIT.value
 STEP_LIMIT = Status.STEP_LIMIT.value
+UNRESOLVED = 2**15  # From a kernel to its backend: search this problem again, by QR.
 FAILED = NONFINITE | NOT_COVARIANCE | CONSTANT_RESPONSE | TOO_FEW_ROWS | BAD_WEIGHTS

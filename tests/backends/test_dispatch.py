@@ -16,9 +16,9 @@ from datasets import covariance, regression
 from emulator import native, standin
 from runners import assert_same
 from xpreg import FallbackWarning, SelectionWarning
-from xpreg._backends import placement, probe
-from xpreg._backends.blocks import blockwise
-from xpreg._kernels.stepwise import cuda, search
+from xpreg._backends import placement, survey
+from xpreg._backends.blocks import layout
+from xpreg._kernels.stepwise import cuda, eager
 
 N, P = 30, 6
 X, Y = regression(1, (64,), N, P)
@@ -137,7 +137,7 @@ def test_the_real_cupy_without_a_driver(monkeypatch, expected):
         result = xpreg.stepwise(X, Y, backend="cupy")
     assert (len(caught), result.backend) == (1, "numpy")
     assert_same(result, expected)
-    assert probe.cupy()[:4] == ("cupy", False, None, ())
+    assert survey.cupy()[:4] == ("cupy", False, None, ())
     monkeypatch.setattr(placement, "_cpu_seconds", lambda *args: 1e3)
     hide(monkeypatch, "jax_plugins")
     assert xpreg.stepwise(X, Y, backend="auto").backend == "numpy"
@@ -178,7 +178,7 @@ def test_why_the_compiled_kernel_cannot_run(monkeypatch):
         with pytest.raises(ValueError, match=f'kernel="compiled" cannot run: {why}.*kernel="auto"'):
             xpreg.stepwise(x, Y, kernel="compiled", **options)
 
-    refused("groups", groups=[0, 0, 1, 2, 3, 4])
+    refused("it does not take groups", groups=[0, 0, 1, 2, 3, 4])
     refused("there is none for array_api_strict", Library("strict")(X))
     hide(monkeypatch, "numba")
     refused("numba is not installed")
@@ -187,7 +187,7 @@ def test_why_the_compiled_kernel_cannot_run(monkeypatch):
 @pytest.mark.parametrize("why", ["groups", "wide"])
 def test_what_the_fused_kernel_lacks_stays_on_the_gpu(gpu, monkeypatch, why):
     options = {"groups": [0, 0, 1, 2, 3, 4]} if why == "groups" else {}
-    monkeypatch.setattr(blockwise, "is_wide", lambda *args: why == "wide")
+    monkeypatch.setattr(layout, "is_wide", lambda *args: why == "wide")
     x, y = standin.asarray(X[0]), standin.asarray(Y[:3])
     result = xpreg.stepwise(x, y, **options)
     assert (result.backend, result.kernel, gpu.launches) == ("cupy", "portable", [])
@@ -196,11 +196,8 @@ def test_what_the_fused_kernel_lacks_stays_on_the_gpu(gpu, monkeypatch, why):
         xpreg.stepwise(x, y, kernel="compiled", **options)
 
 
-def test_a_small_lone_problem_never_waits_for_the_compiler(new_gpu):
-    cov = standin.asarray(COV)
-    assert xpreg.stepwise_cov(cov[0], N).kernel == "portable"
-    assert not new_gpu.launches
-    assert xpreg.stepwise_cov(cov, N).kernel == xpreg.stepwise_cov(cov[0], N).kernel == "compiled"
+def test_a_lone_problem_on_a_gpu_takes_the_fused_kernel(new_gpu):
+    assert xpreg.stepwise_cov(standin.asarray(COV[0]), N).kernel == "compiled"
 
 
 # The self-check
@@ -242,8 +239,8 @@ def test_a_bad_kernel_warns_once_and_gives_way(
         assert_same(result, expected)
     with pytest.raises(ValueError, match=f"cannot run: the fused kernel {message}"):
         xpreg.stepwise_cov(cov, N, kernel="compiled")
-    assert probe.cupy().kernels == ("portable",)
-    assert message in probe.cupy().reason
+    assert survey.cupy().kernels == ("portable",)
+    assert message in survey.cupy().reason
 
 
 def test_a_self_check_that_runs_out_of_memory_is_tried_again(new_gpu, expected):
@@ -301,7 +298,7 @@ def test_a_chunk_that_runs_out_of_memory_is_halved(inject, put, design):
 
 @pytest.mark.parametrize("put", [np.asarray, standin.asarray], ids=["host", "device"])
 def test_the_cpu_finishes_what_the_gpu_cannot(inject, monkeypatch, put, expected):
-    from xpreg._backends.blocks import streaming
+    from xpreg._backends import streaming
 
     done, on_cpu, on_numpy = (
         inject(lambda done, size: size > 16 or len(done) == 3),
@@ -371,7 +368,7 @@ def test_jax_streams_to_a_gpu_halves_and_falls_back(jax, monkeypatch, expected):
         return select(grid, rule, request)
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(transfer, "_CHUNK", COV.nbytes + 1000)
+    monkeypatch.setattr(transfer, "GPU_BYTES", COV.nbytes + 1000)
     monkeypatch.setattr(dispatch, "select", faulty)
     with pytest.warns(FallbackWarning, match="remaining 32 of 64 problems: RESOURCE_EXHAUSTED"):
         assert_same(xpreg.stepwise_cov(COV, N, mean=MEAN, backend="jax"), expected)
@@ -442,8 +439,8 @@ def test_the_fused_search_is_one_launch_and_only_statuses_leave_the_gpu(gpu):
 def test_the_portable_driver_waits_once_in_a_few_steps_and_never_for_a_problem(
     gpu, monkeypatch, options
 ):
-    steps, step = [], search.step
-    monkeypatch.setattr(search, "step", lambda *args: steps.append(1) or step(*args))
+    steps, step = [], eager.step
+    monkeypatch.setattr(eager, "step", lambda *args: steps.append(1) or step(*args))
     cov, _ = covariance(*regression(3, (), 200, 40))
     counts = []
     for copies in (1, 500):
@@ -457,8 +454,8 @@ def test_the_portable_driver_waits_once_in_a_few_steps_and_never_for_a_problem(
 
 
 def test_setting_finished_problems_aside_costs_one_more_wait_at_most(gpu, monkeypatch):
-    sizes, step = [], search.step
-    monkeypatch.setattr(search, "step", lambda *args: sizes.append(len(args[0].rss)) or step(*args))
+    sizes, step = [], eager.step
+    monkeypatch.setattr(eager, "step", lambda *args: sizes.append(len(args[0].rss)) or step(*args))
     cov, _ = covariance(*regression(3, (), 200, 40))
     enter = np.geomspace(0.01, 100, 500)
     xpreg.stepwise_cov(standin.asarray(cov), 200, enter=enter, kernel="portable")

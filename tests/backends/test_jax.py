@@ -179,9 +179,7 @@ def test_gradients_in_the_data_agree_with_finite_differences(case, monkeypatch):
     args = [X[0] if case == "shared" else X[:3], y[:3], rng.uniform(1, 2, N)]
     options = {"intercept": case != "no intercept", "enter": 1}
     if case == "wide":
-        monkeypatch.setattr(
-            "xpreg._backends.blocks.blockwise.is_wide", lambda n, p, responses: True
-        )
+        monkeypatch.setattr("xpreg._backends.blocks.layout.is_wide", lambda n, p, responses: True)
         options["max_features"] = 3
 
     def function(args):

@@ -72,7 +72,7 @@ def test_an_empty_batch(run):
 def test_a_wide_design_is_searched_through_its_columns(run, monkeypatch):
     if run.fused:
         pytest.skip("on a GPU, the portable kernel takes wide designs")
-    monkeypatch.setattr("xpreg._backends.blocks.blockwise.is_wide", lambda n, p, responses: True)
+    monkeypatch.setattr("xpreg._backends.blocks.layout.is_wide", lambda n, p, responses: True)
     X, y = regression(4, (3,), 23, 41)
     X += 1e6
     weights = np.random.default_rng(4).uniform(0, 2, (3, 23)).round(0)

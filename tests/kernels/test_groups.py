@@ -282,7 +282,7 @@ def test_gaps_in_excluded_groups_cost_no_rows():
 
 
 def test_many_responses_on_a_wide_design(monkeypatch):
-    monkeypatch.setattr("xpreg._backends.blocks.blockwise.is_wide", lambda n, p, responses: True)
+    monkeypatch.setattr("xpreg._backends.blocks.layout.is_wide", lambda n, p, responses: True)
     X, y = regression(14, (3,), 23, 40)
     check(NUMPY, X[0], y, [0] * 17 + [1] * 5 + [2 + j // 2 for j in range(18)], enter=1.5)
 

@@ -1,7 +1,7 @@
 """Every backend and kernel behind one interface: NumPy arrays in, and NumPy results out."""
 
-from dataclasses import dataclass
-from unittest import mock
+from dataclasses import dataclass, replace
+from warnings import catch_warnings
 
 import numpy as np
 import pytest
@@ -12,6 +12,7 @@ import emulator
 import xpreg
 from backends import Library, to_numpy
 from datasets import covariance
+from xpreg._kernels.catalogue import KERNELS
 
 
 @dataclass(frozen=True)
@@ -19,9 +20,10 @@ class Runner:
     library: str
     kernel: str
     jit: bool = False
+    name: str | None = None  # The kernel to take, wherever it supports the call.
 
     def __str__(self):
-        return "-".join([self.library, self.kernel, *["jit"] * self.jit])
+        return "-".join([self.library, self.name or self.kernel, *["jit"] * self.jit])
 
     @property
     def fused(self):
@@ -43,7 +45,7 @@ class Runner:
         arrays = {name: self.put(x) for name, x in options.items() if isinstance(x, np.ndarray)}
 
         def work(args, arrays):
-            return function(*args, **(options | arrays), kernel=self.kernel)
+            return function(*args, **(options | arrays), kernel=KERNELS.get(self.name, self.kernel))
 
         result = (pytest.importorskip("jax").jit(work) if self.jit else work)(args, arrays)
         assert result.kernel == self.kernel
@@ -77,29 +79,23 @@ class Emulated(Runner):
             return super().call(function, *args, **options)
 
 
-class Lockstep(Runner):
-    """NumPy's portable kernel without its fast path, which would take every small batch."""
+class Across(Runner):
+    """The lanes across problems. They keep no path, so that alone comes from another kernel."""
 
     def call(self, function, *args, **options):
-        with mock.patch("xpreg._kernels.stepwise.lone.solve", return_value=None):
-            return super().call(function, *args, **options)
-
-
-class Singly(Runner):
-    """NumPy's portable kernel, with each problem offered to its fast path."""
-
-    def __str__(self):
-        return "numpy-singly"
-
-    def call(self, function, *args, **options):
-        with mock.patch("xpreg._backends.blocks.engines._suits_lone", return_value=True):
-            return super().call(function, *args, **options)
+        result = super().call(function, *args, **options | {"trace": False})
+        if not options.get("trace"):
+            return result
+        with catch_warnings(action="ignore"):
+            traced = Runner("numpy", "compiled", name="serial").call(function, *args, **options)
+        return replace(result, path=traced.path)
 
 
 RUNNERS = [
-    Lockstep("numpy", "portable"),
-    Singly("numpy", "portable"),
-    Runner("numpy", "compiled"),
+    Runner("numpy", "portable", name="lockstep"),
+    Runner("numpy", "portable", name="lone"),
+    Runner("numpy", "compiled", name="serial"),
+    Across("numpy", "compiled", name="across"),
     Runner("strict", "portable"),
     Runner("torch", "portable"),
     Runner("jax", "portable"),

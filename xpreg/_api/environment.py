@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .._backends import probe
+from .._backends import survey
 
 
-class Backends(dict[str, probe.Backend]):
+class Backends(dict[str, survey.Backend]):
     """Backends by name, printed a line each."""
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -39,4 +39,4 @@ def backends() -> Backends:
     >>> xpreg.backends()["numpy"].usable
     True
     """
-    return Backends((found.name, found) for found in (probe.numpy(), probe.jax(), probe.cupy()))
+    return Backends((found.name, found) for found in (survey.numpy(), survey.jax(), survey.cupy()))

@@ -2,51 +2,72 @@
 
 import math
 import sys
+from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array, is_traced, library, move, on_device_of, quiet, to_numpy
+from .._arrays import Array, is_concrete, is_traced, library, move, on_device_of, quiet, to_numpy
+from .._kernels.problem.inputs import Arrays, axis_length
 from .._kernels.problem.problems import Outcome, outcome_layout
-from .._kernels.problem.rule import Rule
+from .._kernels.problem.rule import Rule, usual_step_limit
 from .._kernels.sums import moments
 from .._kernels.sums.moments import Sums
-from .._status import FallbackWarning, warn
-from . import placement, probe
-from .blocks import blockwise, engines
-from .blocks.layout import Arrays, align, whole_batch
+from .._status import STEP_LIMIT, FallbackWarning, warn
+from . import placement, probe, selector
+from .blocks import blockwise, engines, summing
+from .blocks.layout import Layout, align, whole_batch
 from .blocks.memory import check_fits, size_of
 from .host import small
-from .host.run import Request, Run, choose_kernel, on_numpy
+from .host.run import on_numpy
+from .request import Request, Run
 
 _FAILURES = {"jax": probe.jax_failure, "cupy": probe.cupy_failure}
 
 
 def select(arrays: Arrays, like: Array, rule: Rule, request: Request) -> Run:
     """Search a batch. `arrays` are NumPy's or in the library of `like`, as the outcome will be."""
+    steps = usual_step_limit(rule.max_size)
+    if rule.trace and all(map(is_concrete, arrays.values())):
+        # A path has room for `max_steps` moves. Try far fewer, and more if a search needs them.
+        while 4 * steps < rule.max_steps:
+            run = _select(arrays, like, replace(rule, max_steps=steps), request)
+            if (
+                is_concrete(run.outcome.status)
+                and not (to_numpy(run.outcome.status) & STEP_LIMIT).any()
+            ):
+                return run
+            steps *= 4
+    return _select(arrays, like, rule, request)
+
+
+def _select(arrays: Arrays, like: Array, rule: Rule, request: Request) -> Run:
     home = library(like)
     if home == "numpy" and (outcome := small.select(arrays, rule, request)):
         return Run(outcome, "numpy", "portable")
     arrays = align(arrays)
     if home == "dask":
-        from .dask import graphs as dask
+        from .dask import graphs
 
-        return dask.select(arrays, rule, request)
+        return graphs.select(arrays, rule, request)
     _refuse_gradients(arrays)
     backend = _backend(arrays, like, rule, request)
-    if backend != home or home == "numpy":
-        count = math.prod(whole_batch(arrays))
-        check_fits(
-            count * size_of(outcome_layout(rule).values()),
-            f"the result for {count:,} problems of {rule.p:,} columns",
-            "pass the batch in slices or as a Dask array, and keep only the fields you need"
-            + (", or lower max_steps, which sets the length of the trace" if rule.trace else ""),
-        )
+    if backend != home or _is_on_host(like):
+        _check_result_fits(math.prod(whole_batch(arrays)), rule)
     if backend == home:
         with on_device_of(like):
             return _run(backend, arrays, like, rule, request)
     host = {name: to_numpy(x) for name, x in arrays.items()}
     run = _run(backend, host, np.empty(0), rule, request)
     return run._replace(outcome=_brought_home(run.outcome, like, rule.dtype))
+
+
+def _check_result_fits(count: int, rule: Rule) -> None:
+    check_fits(
+        count * size_of(outcome_layout(rule).values()),
+        f"the result for {count:,} problems of {rule.p:,} columns",
+        "pass the batch in slices or as a Dask array, and keep only the fields you need"
+        + (", or lower max_steps, which sets the length of the trace" if rule.trace else ""),
+    )
 
 
 def _run(backend: str, arrays: Arrays, like: Array, rule: Rule, request: Request) -> Run:
@@ -62,9 +83,10 @@ def _run(backend: str, arrays: Arrays, like: Array, rule: Rule, request: Request
 
         search = dispatch.select if library(like) == "jax" else transfer.select
         return search(arrays, rule, request)
-    kernel = choose_kernel(arrays, rule, request, f"there is none for {backend} arrays")
-    engine = engines.portable_engine(like, arrays, rule, threads=1)
-    return Run(blockwise.select(arrays, rule, engine, request.progress), backend, kernel)
+    layout = Layout.by_values(arrays, rule.drop_missing)
+    work = selector.describe(layout, rule)
+    engine = engines.portable_engine(selector.choose(work, request, backend), work, like)
+    return Run(blockwise.select(layout, rule, engine, request.progress), backend, "portable")
 
 
 def _brought_home(outcome: Outcome, like: Array, dtype: str) -> Outcome:
@@ -112,15 +134,15 @@ def summarise(arrays: Arrays, like: Array, dtype: str, drop_missing: bool) -> Su
     """The means and sums of products of a batch, in the library of `like`."""
     arrays = align(arrays)
     if library(like) == "dask":
-        from .dask import graphs as dask
+        from .dask import graphs
 
-        return dask.summarise(arrays, dtype, drop_missing)
+        return graphs.summarise(arrays, dtype, drop_missing)
     if library(like) == "jax":
         from .jax import dispatch as jax_dispatch
 
         return jax_dispatch.summarise(arrays, dtype, drop_missing)
     if library(like) == "numpy":
-        layout, p = blockwise.layout_of(arrays, drop_missing), arrays["X"].shape[-1]
+        layout, p = Layout.by_values(arrays, drop_missing), axis_length(arrays, "p")
         check_fits(
             size_of([((layout.designs, p, p), dtype), ((layout.size, p), dtype)]),
             f"the moments of {layout.size:,} problems of {p:,} columns",
@@ -128,14 +150,14 @@ def summarise(arrays: Arrays, like: Array, dtype: str, drop_missing: bool) -> Su
         )
     _refuse_gradients(arrays)
     with on_device_of(like):
-        return blockwise.summarise(arrays, like, dtype, drop_missing)
+        return summing.summarise(arrays, like, dtype, drop_missing)
 
 
 def merge(left: Sums, right: Sums) -> Sums:
     """The sums of two sets of rows together. All their arrays are in one library."""
     if library(left.xx) == "dask":
-        from .dask import graphs as dask
+        from .dask import graphs
 
-        return dask.merge(left, right)
+        return graphs.merge(left, right)
     with quiet():
         return moments.merge(left, right)

@@ -9,53 +9,49 @@ import sys
 
 import numpy as np
 
+from .. import _tuning as tuning
+from .._kernels.problem.inputs import Arrays
 from .._kernels.problem.problems import outcome_layout
 from .._kernels.problem.rule import Rule
-from . import probe
-from .blocks import blockwise, engines
-from .blocks.layout import Arrays, Layout
+from .._kernels.problem.work import Work
+from . import probe, selector
+from .blocks.blockwise import seconds_to_sum
+from .blocks.layout import Layout
 from .blocks.memory import size_of
-from .blocks.workers import usable_cores
-from .host.run import Request
-
-_LINK = 8e9  # Bytes a second between pageable host memory and a GPU.
-_PRODUCT = 1e-10  # Seconds for a core to add one product to a Gram matrix.
-_PORTABLE = 10  # How many times slower the CPU's portable kernel is than its compiled one.
-_MARGIN = 2
-_CALL = 0.01  # Seconds for any call on a GPU.
-_START = 3.0  # Seconds to import a library, open the device and compile.
+from .request import Request, usable_cores
 
 
 def choose(arrays: Arrays, rule: Rule, request: Request) -> str | None:
     """The GPU backend that repays the transfer of `arrays`, or None."""
-    layout = blockwise.layout_of(arrays, rule.drop_missing)
-    spare = _cpu_seconds(layout, rule, request) / _MARGIN - _transfer_seconds(layout, rule)
-    must_fuse = request.kernel == "compiled"
-    if must_fuse and (rule.groups is not None or blockwise.wide(layout)):
+    layout = Layout.by_values(arrays, rule.drop_missing)
+    work, must_fuse = selector.describe(layout, rule), request.kernel == "compiled"
+    if not [x for x in selector.able(work, "cupy") if x.family == "compiled" or not must_fuse]:
         return None
-    if spare > (_CALL if sys.modules.get("cupy") else _START) and probe.cupy_failure() is None:
+    spare = _cpu_seconds(layout, work, request) / tuning.GPU_MARGIN - _transfer_seconds(
+        layout, rule
+    )
+    start = tuning.GPU_CALL_SECONDS if probe.is_imported("cupy") else tuning.GPU_START_SECONDS
+    if spare > start and probe.cupy_failure() is None:
         from .cupy.dispatch import fused_failure
 
         return None if must_fuse and fused_failure(rule.dtype) else "cupy"
     # JAX compiles for every shape, and reaches a GPU only through a plugin.
-    if spare < _START or must_fuse or not probe.is_installed("jax_plugins") or probe.jax_failure():
+    if spare < tuning.GPU_START_SECONDS or must_fuse or not probe.is_installed("jax_plugins"):
         return None
-    return "jax" if sys.modules["jax"].default_backend() == "gpu" else None
+    return (
+        "jax" if not probe.jax_failure() and sys.modules["jax"].default_backend() == "gpu" else None
+    )
 
 
-def _cpu_seconds(layout: Layout, rule: Rule, request: Request) -> float:
-    seconds = layout.size * engines.search_seconds(layout.arrays, rule)
-    if request.kernel == "portable" or rule.groups is not None or not probe.is_installed("numba"):
-        seconds *= _PORTABLE
-    if "X" in layout.arrays:
-        n, p = layout.arrays["X"].shape[-2:]
-        # A wide design forms a row at each step of each search, and any other all p of them once.
-        rows = layout.size * min(n, p) / 4 if blockwise.wide(layout) else layout.designs * p
-        seconds += _PRODUCT * n * p * (rows + layout.size)
+def _cpu_seconds(layout: Layout, work: Work, request: Request) -> float:
+    compiles = request.kernel != "portable" and probe.is_installed("numba")
+    kernels = [x for x in selector.able(work, "numpy") if compiles or x.family == "portable"]
+    seconds = kernels[0].seconds(work) if kernels else math.inf
+    seconds += layout.size * seconds_to_sum(layout, work.rule.p)
     return seconds / max(1, min(request.threads or usable_cores(), layout.size))
 
 
 def _transfer_seconds(layout: Layout, rule: Rule) -> float:
     cells = sum(math.prod(x.shape) for x in layout.arrays.values())
     outcome = layout.size * size_of(outcome_layout(rule).values())
-    return (cells * np.dtype(rule.dtype).itemsize + outcome) / _LINK
+    return (cells * np.dtype(rule.dtype).itemsize + outcome) / tuning.GPU_LINK_BYTES_PER_SECOND

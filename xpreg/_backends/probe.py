@@ -1,22 +1,10 @@
-"""What is usable here, and why not."""
+"""Whether a library is usable here, and why not."""
 
 import importlib
 import importlib.util
 import sys
-from typing import NamedTuple
 
-from .blocks.workers import usable_cores
-
-
-class Backend(NamedTuple):
-    """One row of `xpreg.backends`."""
-
-    name: str
-    usable: bool
-    device: str | None
-    kernels: tuple[str, ...]
-    reason: str | None
-    """Why the backend, or its compiled kernel, cannot be used."""
+from .._kernels.numba import cache
 
 
 def import_failure(module: str, extra: str) -> str | None:
@@ -28,6 +16,10 @@ def import_failure(module: str, extra: str) -> str | None:
     except Exception as error:  # A broken installation fails in many ways.
         return f"{module} fails to import: {type(error).__name__}: {error}"
     return None
+
+
+def is_imported(module: str) -> bool:
+    return sys.modules.get(module) is not None
 
 
 def is_installed(module: str) -> bool:
@@ -42,27 +34,11 @@ def is_installed(module: str) -> bool:
 
 def numba_failure() -> str | None:
     """Why the compiled CPU kernel cannot run, or None."""
-    if failure := import_failure("numba", "fast"):
+    with cache.no_fork:
+        failure = import_failure("numba", "fast")
+    if failure:
         return failure
     return "NUMBA_DISABLE_JIT is set" if sys.modules["numba"].config.DISABLE_JIT else None
-
-
-def numpy() -> Backend:
-    failure = numba_failure()
-    kernels = ("portable",) if failure else ("portable", "compiled")
-    return Backend("numpy", True, f"cpu ({usable_cores()} cores)", kernels, failure)
-
-
-def jax() -> Backend:
-    if failure := jax_failure():
-        return Backend("jax", False, None, (), failure)
-    default = sys.modules["jax"].devices()[0]
-    if default.platform != "cpu":
-        reason = "with JAX, the compiled kernel runs on a CPU only"
-        return Backend(
-            "jax", True, f"{default.platform} ({default.device_kind})", ("portable",), reason
-        )
-    return numpy()._replace(name="jax", device="cpu")
 
 
 def jax_failure() -> str | None:
@@ -74,18 +50,6 @@ def jax_failure() -> str | None:
     except RuntimeError as error:
         return f"JAX finds no device: {error}"
     return None
-
-
-def cupy() -> Backend:
-    if failure := cupy_failure():
-        return Backend("cupy", False, None, (), failure)
-    from .cupy.dispatch import fused_failure
-
-    runtime = sys.modules["cupy"].cuda.runtime
-    name = runtime.getDeviceProperties(runtime.getDevice())["name"].decode()
-    failure = fused_failure("float64") or fused_failure("float32")
-    kernels = ("portable",) if failure else ("portable", "compiled")
-    return Backend("cupy", True, f"gpu ({name})", kernels, failure)
 
 
 def cupy_failure() -> str | None:

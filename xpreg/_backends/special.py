@@ -10,9 +10,9 @@ from .._arrays import Array, asarray_like, library, namespace, quiet, to_numpy
 def log(x: Array) -> Array:
     """The natural logarithm, with no warning about zeros, even when it is computed later."""
     if library(x) == "dask":
-        from .dask import graphs as dask
+        from .dask.arrays import elementwise
 
-        return dask.elementwise(log, x)
+        return elementwise(log, x)
     with quiet():
         return namespace(x).log(x)
 
@@ -24,9 +24,9 @@ def f_tail(f: Array, numerator: Array | int, df: Array) -> Array:
 
         return distribution.f_tail(f, numerator, df)
     if library(f) == "dask":
-        from .dask import graphs as dask
+        from .dask.arrays import elementwise
 
-        return dask.elementwise(f_tail, f, numerator, df)
+        return elementwise(f_tail, f, numerator, df)
     return _on_host(_fdtrc, f, numerator, df)
 
 

@@ -8,8 +8,11 @@ from typing import Any, Literal, NamedTuple, TypedDict, TypeVar, get_args
 import numpy as np
 
 from ..._arrays import Array, is_concrete, is_traced, namespace, to_numpy
-from ..._backends.host.run import Request
-from ..._kernels.problem.rule import Rule, tolerances
+from ..._backends.request import Request
+from ..._kernels.problem.rule import Rule, tolerances, usual_step_limit
+from ..._kernels.problem.work import Kernel
+from ..._kernels.sums.sources import SOURCES
+from ..._status import COLLINEAR, UNRESOLVED
 from .columns import Columns, whole_groups
 from .inputs import as_real, batch_shape, likeliest
 
@@ -140,6 +143,11 @@ def parse(
     tol = o["tol"]
     if tol is not None and not (isinstance(tol, numbers.Real) and 0 < float(tol) < 1):
         raise ValueError(f"tol must be a number between 0 and 1, such as 1e-6, but it is {tol!r}")
+    source = "cov" if checked else "sums" if rows is None else "rows"
+    has_rows, untrusted = (
+        SOURCES[source].rows is not None,
+        SOURCES[source].response_column is not None,
+    )
     rule = Rule(
         p=columns.p,
         dtype=dtype,
@@ -149,18 +157,28 @@ def parse(
         intercept=switch("intercept", intercept),
         max_features=min(most, rank),
         max_size=rank if "force" in arrays or "start" in arrays else max(1, min(most, rank)),
-        max_steps=min(whole_number("max_steps", o["max_steps"], 0, 5 * rank + 20), 2**31 - 1),
+        max_steps=min(
+            whole_number("max_steps", o["max_steps"], 0, usual_step_limit(rank)), 2**31 - 1
+        ),
         trace=switch("trace", o["trace"]),
-        tol=tolerances(dtype, None if tol is None else float(tol), checked),
-        checked=checked,
+        tol=tolerances(dtype, None if tol is None else float(tol), untrusted),
+        untrusted_matrix=untrusted,
+        on_refusal=0 if tol is not None else UNRESOLVED if has_rows else COLLINEAR,
+        on_tiny_rss=UNRESOLVED if has_rows else 0,
+        source=source,
         ddof=ddof,
         drop_missing=drop_missing,
         groups=groups,
     )
+    return Search(rule, arrays, _request(o))
+
+
+def _request(o: dict[str, Any]) -> Request:
     threads = whole_number("threads", o["threads"], 1, 0) or None
-    return Search(
-        rule, arrays, Request(o["backend"], o["kernel"], threads, switch("progress", o["progress"]))
-    )
+    request = Request(o["backend"], o["kernel"], threads, switch("progress", o["progress"]))
+    if isinstance(kernel := o["kernel"], Kernel):  # A test has picked it from the catalogue.
+        return request._replace(kernel=kernel.family, by_name=kernel.name)
+    return request
 
 
 def _with_defaults(options: Options) -> dict[str, Any]:
@@ -171,7 +189,7 @@ def _with_defaults(options: Options) -> dict[str, Any]:
                 f"did you mean {close!r}?" if close else f"the options are {', '.join(_DEFAULTS)}"
             )
             raise TypeError(f"unknown option {name!r}; {hint}")
-        if name in _CHOICES:
+        if name in _CHOICES and not isinstance(value, Kernel):
             one_of(name, value, _CHOICES[name])
     return _DEFAULTS | dict(options)
 

@@ -3,24 +3,18 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import Array, Shape, namespace
-from ..._kernels.sums.prepare import CORE, Grid
-
-Arrays: TypeAlias = dict[str, Array]
-"""The arrays of a call, by the names in `CORE`. They all have the same number of batch axes."""
-
-
-def batch_of(name: str, x: Array) -> Shape:
-    return tuple(x.shape[: x.ndim - CORE[name]])
+from ..._kernels.problem.inputs import INPUTS, Arrays, Grid, axis_length, batch_of, of_design
+from ..._kernels.sums.prepare import is_wide
 
 
 def align(arrays: Arrays) -> Arrays:
     """Give all the arrays the same number of batch axes."""
-    missing = {name: CORE[name] - x.ndim for name, x in arrays.items()}
+    missing = {name: len(INPUTS[name].axes) - x.ndim for name, x in arrays.items()}
     rank = -min(missing.values())
     return {
         name: x[(None,) * (rank + missing[name]) + (...,)] if rank + missing[name] else x
@@ -60,14 +54,12 @@ class Layout:
         repeats: bool = True,
     ) -> None:
         """Unless it keeps `repeats`, a design that NumPy has broadcast counts once."""
-        shaping = {"X", "weights", "frequencies", "cov", "xx"}
-        if drop_missing:  # Then these decide which rows a problem has.
-            shaping |= {"exclude", "y"} if y_has_gaps else {"exclude"}
+        shaping = of_design(arrays, drop_missing, y_has_gaps)
         self.batch = whole_batch(arrays)
         axes = range(len(self.batch))
         if not repeats:
-            arrays = arrays | {n: _unbroadcast(arrays[n], len(axes)) for n in shaping & set(arrays)}
-        leading = [i for i in axes if any(arrays[n].shape[i] != 1 for n in shaping & set(arrays))]
+            arrays = arrays | {n: _unbroadcast(arrays[n], len(axes)) for n in shaping}
+        leading = [i for i in axes if any(arrays[n].shape[i] != 1 for n in shaping)]
         self._order = (*leading, *(i for i in axes if i not in leading))
         self._split = len(leading)
         self._shape = tuple(self.batch[i] for i in self._order)
@@ -75,6 +67,26 @@ class Layout:
         self.designs = math.prod(self._shape[: self._split])
         self.responses = math.prod(self._shape[self._split :])
         self.size = self.designs * self.responses
+        self.rows = axis_length(arrays, "n")  # 0 if the input is not rows of data.
+
+    @classmethod
+    def by_values(cls, arrays: Arrays, drop_missing: bool, repeats: bool = True) -> "Layout":
+        """The layout in which responses that turn out to have no gaps share their design."""
+        y, gaps = arrays.get("y"), True
+        if drop_missing and y is not None and math.prod(y.shape) > y.shape[-1] > 0:
+            xp = namespace(y)
+            gaps = xp.isdtype(y.dtype, "real floating") and bool(xp.isnan(xp.max(y)))
+        return cls(arrays, drop_missing, gaps, repeats)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the designs' columns are to stand in for their Gram matrices."""
+        return self.rows > 0 and is_wide(self.rows, axis_length(self.arrays, "p"), self.responses)
+
+    def is_in_place(self, dtype: str) -> bool:
+        """Whether the designs are NumPy's matrices of products, which kernels read as they are."""
+        matrices = [x for name, x in self.arrays.items() if INPUTS[name].axes == "qq"]
+        return any(x.dtype == dtype and x.flags.c_contiguous for x in matrices)
 
     def whole(self) -> Block:
         return Block(tuple(slice(0, n) for n in self._shape), (self.designs, self.responses), 0)

@@ -2,32 +2,61 @@
 
 import math
 import os
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
 from ..._arrays import Shape, empty_aligned
-from ..._kernels.problem.rule import Rule
-from ..._kernels.stepwise.groups import workspace
+from ..._tuning import HUGE_PAGE_BYTES, MB
 
-_HUGE_PAGE = 2**21
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+def host_memory() -> float:
+    """The bytes that this process may yet use: the least that any limit on it allows."""
+    return min(_installed_memory(), _left_by_ulimit())
 
 
 @cache
-def host_memory() -> float:
-    """The bytes of memory that this process may use; infinite where the system does not say."""
+def _installed_memory() -> float:
+    """The memory of the machine, or of the container; infinite where the system does not say."""
     limits = [math.inf]
     if hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CGROUP_LIMITS:
-        try:
-            with open(path) as file:
-                limits.append(int(file.read()))
-        except (OSError, ValueError):  # There is no such file, or it says "max".
-            continue
+    for path in _cgroup_limits():
+        with suppress(OSError, ValueError):  # There is no such file, or it says "max".
+            limits.append(int(path.read_text()))
     return min(limit for limit in limits if limit > 0)
+
+
+def _cgroup_limits(root: Path = Path("/")) -> Iterator[Path]:
+    """The files that may limit this process: its control group's, and those of all above it."""
+    groups = ["/"]
+    with suppress(OSError):
+        lines = [x.split(":", 2) for x in (root / "proc/self/cgroup").read_text().splitlines()]
+        groups += [x[2] for x in lines if len(x) == 3 and x[1] in ("", "memory")]
+    for group in (Path(x.lstrip("/")) for x in groups):
+        for folder in (group, *group.parents):
+            yield root / "sys/fs/cgroup" / folder / "memory.max"
+            yield root / "sys/fs/cgroup/memory" / folder / "memory.limit_in_bytes"
+
+
+def _left_by_ulimit() -> float:
+    """What ``ulimit -v`` and ``ulimit -d`` leave, beyond what is taken already."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    taken = [0] * 6
+    with suppress(OSError):
+        taken = [
+            int(x) * resource.getpagesize() for x in Path("/proc/self/statm").read_text().split()
+        ]
+    limits = (resource.getrlimit(x)[0] for x in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    pairs = zip(limits, (taken[0], taken[5]), strict=True)
+    return min(math.inf if most == resource.RLIM_INFINITY else most - used for most, used in pairs)
 
 
 def size_of(fields: Iterable[tuple[Shape, str]]) -> int:
@@ -35,31 +64,20 @@ def size_of(fields: Iterable[tuple[Shape, str]]) -> int:
     return sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in fields)
 
 
-def groups_bytes(rule: Rule) -> int:
-    """The working memory of one search among groups, or a `MemoryError` if there is too little."""
-    size = workspace(rule) * np.dtype(rule.dtype).itemsize
-    check_fits(
-        size,
-        f"with groups, a search of {rule.p:,} columns holds several p x p matrices, which",
-        "pass fewer columns, or leave groups out",
-    )
-    return size
-
-
 def empty_on_huge_pages(shape: Shape, dtype: str) -> np.ndarray:
     """An empty array. A large one lies wholly on the huge pages that NumPy asks Linux for.
 
     Otherwise its two ends take hundreds of page faults, which cost as much as many searches.
     """
-    if math.prod(shape) * np.dtype(dtype).itemsize < 2 * _HUGE_PAGE:
+    if math.prod(shape) * np.dtype(dtype).itemsize < 2 * HUGE_PAGE_BYTES:
         return np.empty(shape, dtype)
-    return empty_aligned(shape, dtype, _HUGE_PAGE)
+    return empty_aligned(shape, dtype, HUGE_PAGE_BYTES)
 
 
 def check_fits(size: int, what: str, remedy: str) -> None:
-    """Raise a `MemoryError` if `size` bytes are more than the host has."""
-    if size > 2**26 and size > host_memory():
+    """Raise a `MemoryError` if `size` bytes are more than the process may use."""
+    if size > 64 * MB and size > (memory := host_memory()):
         raise MemoryError(
-            f"{what} would take {size / 1e9:,.1f} GB, and this machine has "
-            f"{host_memory() / 1e9:,.1f} GB; {remedy}"
+            f"{what} would take {size / 1e9:,.1f} GB, and this process may use "
+            f"{memory / 1e9:,.1f} GB; {remedy}"
         )

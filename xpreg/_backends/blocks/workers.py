@@ -1,6 +1,5 @@
 """Threads for long work: they can be interrupted, and they show progress."""
 
-import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -10,13 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..request import usable_cores as usable_cores
+
 Task = TypeVar("Task")
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def new_stop_flag() -> np.ndarray:

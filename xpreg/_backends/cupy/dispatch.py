@@ -9,18 +9,17 @@ import cupy
 import numpy as np
 
 from ..._arrays import Array, cast, library
-from ..._kernels.problem.problems import Gram, Outcome, Problems
+from ..._kernels.problem.inputs import Arrays, Grid, dtype_of
+from ..._kernels.problem.problems import Outcome, Problems
 from ..._kernels.problem.rule import Rule
 from ..._kernels.stepwise import cuda
-from ..._kernels.sums.prepare import EXACT, Grid
 from ..._status import FallbackWarning, warn
-from ..blocks import blockwise, engines, streaming
-from ..blocks.layout import Arrays, whole_batch
-from ..host.run import Request, Run
+from ..._tuning import GPU_BYTES, GPU_TILE_CELLS
+from .. import selector, streaming
+from ..blocks import blockwise, engines
+from ..blocks.layout import Layout, whole_batch
+from ..request import Request, Run
 from . import selfcheck
-
-_MOST = 2**30  # Bytes in a chunk, in a block's sums, and in the kernel's scratch.
-_WORTH_COMPILING_ONE = 1e-3  # The seconds of a lone search from which it waits for the compiler.
 
 # CuPy's own pool raises OutOfMemoryError. These come from the libraries beneath it.
 _EXHAUSTED = ("cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY", "CUBLAS_STATUS_ALLOC_FAILED")
@@ -33,19 +32,20 @@ _warned: set[int] = set()
 def select(arrays: Arrays, like: Array, rule: Rule, request: Request) -> Run:
     """Search on the current device, into an outcome beside `like`: on that device, or the host."""
 
-    # The first choice runs the self-check, which may itself run out of memory.
-    chosen = cache(partial(_choose_kernel, arrays, rule, request))
-
     def solve(arrays: Arrays, progress: bool = False) -> Run:
-        kernel, memory = chosen(), _allowance()
-        engine = engines.portable_engine(cupy.empty(0), arrays, rule, threads=1)
+        layout = Layout.by_values(arrays, rule.drop_missing)
+        work, memory = selector.describe(layout, rule), _allowance()
+        # The first choice runs the self-check, which may itself run out of memory.
+        kernel = selector.choose(work, request, "cupy", partial(_obstacle, rule, request))
+        if kernel.family == "compiled":
+            engine = engines.Engine(cupy.empty(0), _launch, memory, GPU_TILE_CELLS)
+        else:
+            engine = engines.portable_engine(kernel, work, cupy.empty(0))
         engine = engine._replace(memory=memory, tile=min(engine.tile, memory // 16))
-        if kernel == "compiled":
-            engine = engine._replace(kernel=partial(_fused_if_it_applies, otherwise=engine.kernel))
-        return Run(blockwise.select(arrays, rule, engine, progress), "cupy", kernel)
+        return Run(blockwise.select(layout, rule, engine, progress), "cupy", kernel.family)
 
     def upload_and_solve(grid: Grid) -> Run:
-        return solve({name: _upload(x, EXACT.get(name, rule.dtype)) for name, x in grid.items()})
+        return solve({name: _upload(x, dtype_of(name, rule.dtype)) for name, x in grid.items()})
 
     count = math.prod(whole_batch(arrays))
     if library(like) == "cupy" or not count:
@@ -75,37 +75,16 @@ def _allowance() -> int:
     free = cupy.cuda.Device().mem_info[0] + pool.free_bytes()
     if limit := pool.get_limit():
         free = min(free, limit - pool.used_bytes())
-    return max(1, min(free // 4, _MOST))
+    return max(1, min(free // 4, GPU_BYTES))
 
 
-def _obstacle(arrays: Arrays, rule: Rule) -> str | None:
-    """Why the fused kernel does not apply, or None."""
-    if rule.groups is not None:
-        return "groups of columns need the portable kernel"
-    if blockwise.wide(blockwise.layout_of(arrays, rule.drop_missing)):
-        return "on a GPU, a design that is too wide for a Gram matrix needs the portable kernel"
-    return None
-
-
-def _choose_kernel(arrays: Arrays, rule: Rule, request: Request) -> str:
-    if request.kernel == "portable":
-        return "portable"
-    if request.kernel == "compiled":
-        if reason := _obstacle(arrays, rule) or fused_failure(rule.dtype):
-            raise ValueError(f'kernel="compiled" cannot run: {reason}; use kernel="auto"')
-        return "compiled"
-
-    device = cupy.cuda.runtime.getDevice()
-    lone = math.prod(whole_batch(arrays)) == 1
-    brief = lone and engines.search_seconds(arrays, rule) < _WORTH_COMPILING_ONE
-    if _obstacle(arrays, rule) or (brief and (device, rule.dtype) not in _failures):
-        return "portable"
-    if not (failure := fused_failure(rule.dtype)):
-        return "compiled"
-    if device not in _warned:
+def _obstacle(rule: Rule, request: Request) -> str | None:
+    """Why the fused kernel cannot run on the current device. "auto" says so, once for each."""
+    failure, device = fused_failure(rule.dtype), cupy.cuda.runtime.getDevice()
+    if failure and request.kernel == "auto" and device not in _warned:
         _warned.add(device)
         warn(f"the portable kernel runs on GPU {device}, since {failure}", FallbackWarning)
-    return "portable"
+    return failure
 
 
 def fused_failure(dtype: str) -> str | None:
@@ -136,13 +115,8 @@ def _kernel(dtype: str) -> Any:
     return cupy.RawKernel(cuda.source(dtype), cuda.NAME, options=("--std=c++17",))
 
 
-def _fused_if_it_applies(
-    problems: Problems, rule: Rule, out: Outcome, stop: np.ndarray, otherwise: engines.Kernel
-) -> None:
-    if isinstance(problems.source, Gram):
-        cuda.solve(problems, rule, out, _kernel(rule.dtype), _plan(problems.yy.shape[0], rule))
-    else:  # A chunk may have too few of a design's responses to repay its Gram matrix.
-        otherwise(problems, rule, out, stop)
+def _launch(problems: Problems, rule: Rule, out: Outcome, stop: np.ndarray) -> None:
+    cuda.solve(problems, rule, out, _kernel(rule.dtype), _plan(problems.yy.shape[0], rule))
 
 
 def _plan(count: int, rule: Rule) -> cuda.Launch:
@@ -154,4 +128,4 @@ def _engine_for(launch: cuda.Launch) -> engines.Engine:
     def kernel(problems: Problems, rule: Rule, out: Outcome, stop: np.ndarray) -> None:
         cuda.solve(problems, rule, out, _kernel(rule.dtype), launch)
 
-    return engines.Engine(cupy.empty(0), kernel, _MOST, tile=_MOST, on_host=False)
+    return engines.Engine(cupy.empty(0), kernel, GPU_BYTES, GPU_TILE_CELLS)

@@ -6,11 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import to_numpy
+from ..._kernels.catalogue import KERNELS
+from ..._kernels.problem.inputs import Arrays
 from ..._kernels.problem.problems import Outcome
 from ..._kernels.problem.rule import Rule, tolerances
 from ..._kernels.stepwise.cuda import Launch
+from ..._status import COLLINEAR
 from ..blocks import blockwise, engines
-from ..blocks.layout import Arrays, align
+from ..blocks.layout import Layout, align
+from ..selector import describe
 
 _COUNT, _ROWS, _P = 12, 120, 40
 
@@ -26,10 +30,11 @@ def disagreement(dtype: str, engine_for: Callable[[Launch], engines.Engine]) -> 
     """How the engine that launches in the given way is wrong, or None if it is always right."""
     tolerance = 1e4 * float(np.finfo(dtype).eps)
     for arrays, rule in _cases(dtype):
-        portable = engines.portable_engine(np.empty(0), arrays, rule, threads=1)
-        expected = blockwise.select(arrays, rule, portable)
+        layout = Layout(arrays)
+        portable = engines.portable_engine(KERNELS["lockstep"], describe(layout, rule), np.empty(0))
+        expected = blockwise.select(layout, rule, portable)
         for launch in _LAUNCHES:
-            outcome = blockwise.select(arrays, rule, engine_for(launch))
+            outcome = blockwise.select(layout, rule, engine_for(launch))
             for name, got, right in zip(Outcome._fields, outcome, expected, strict=True):
                 if right is None:
                     continue
@@ -66,7 +71,10 @@ def _cases(dtype: str) -> Iterator[tuple[Arrays, Rule]]:
         max_steps=24,
         trace=True,
         tol=tolerances(dtype, None, True),
-        checked=True,
+        untrusted_matrix=True,
+        on_refusal=COLLINEAR,
+        on_tiny_rss=0,
+        source="cov",
     )
     yield align(given | limits), rule
     yield align(given | masks), replace(rule, criterion="bic")

@@ -12,18 +12,15 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._arrays import Array, Shape, library
-from ..blocks.layout import Arrays, batch_of
+from ..._kernels.problem.inputs import Arrays, axis_length, batch_of, has_rows, of_design
 
 Cuts: TypeAlias = tuple[int, ...]
 """The lengths of the pieces of one axis."""
 
-ROWS = ("X", "y", "weights", "frequencies")
-"""The arrays whose batch axes are followed by the rows."""
-
 
 def outer_shape(name: str, x: Array) -> Shape:
     batch = batch_of(name, x)
-    return (*batch, x.shape[len(batch)] if name in ROWS else 1)
+    return (*batch, x.shape[len(batch)] if has_rows(name) else 1)
 
 
 class Chunks:
@@ -41,14 +38,15 @@ class Chunks:
             _common(length, (x.chunks[axis] for x, shape in chunked if shape[axis] > 1))
             for axis, length in enumerate(np.broadcast_shapes(*(shape for *_, shape in arrays)))
         ]
-        n, p = calls[0]["X"].shape[-2:] if "X" in calls[0] else (1, 1)
+        n = axis_length(calls[0], "n")
+        p = axis_length(calls[0], "p") if n else 1
         # Fewer than p rows are smaller than their p x p sums. So a wide design stays whole.
         self._least_rows = p
         self._cuts[-1] = _joined(self._cuts[-1], p)
         if n > p:
             self._join_responses(design_shape(calls[0]), p)
         for name, x, shape in arrays:
-            columns = x.shape[len(self.batch) + (name in ROWS) :]
+            columns = x.shape[len(self.batch) + has_rows(name) :]
             self.make_room(shape, math.prod(columns) * x.itemsize)
 
     @property
@@ -61,7 +59,7 @@ class Chunks:
 
     def of(self, name: str, shape: Shape) -> tuple[Cuts, ...]:
         """The cuts along every axis of the array `name`."""
-        outer = self._cuts if name in ROWS else self._cuts[:-1]
+        outer = self._cuts if has_rows(name) else self._cuts[:-1]
         pairs = itertools.zip_longest(shape, outer)
         return tuple((length,) if cuts is None or length == 1 else cuts for length, cuts in pairs)
 
@@ -85,8 +83,8 @@ class Chunks:
 
 def design_shape(arrays: Arrays, drop_missing: bool = False) -> Shape:
     """The batch shape of the designs, allowing that any response may have gaps of its own."""
-    names = {"X", "weights", "frequencies"} | ({"y", "exclude"} if drop_missing else set())
-    return np.broadcast_shapes(*(batch_of(name, arrays[name]) for name in names & set(arrays)))
+    names = of_design(arrays, drop_missing)
+    return np.broadcast_shapes(*(batch_of(name, arrays[name]) for name in names))
 
 
 def _common(length: int, given: Iterable[Cuts]) -> Cuts:

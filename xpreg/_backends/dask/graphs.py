@@ -10,7 +10,7 @@ so repeat a search for every chunk of the rows to predict.
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import Any
 
 import dask
 import dask.array as da
@@ -20,40 +20,21 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.utils import parse_bytes
 
 from ..._arrays import Array, Shape, quiet
+from ..._kernels.problem.inputs import INPUTS, Arrays, axis_length, dtype_of, has_rows
 from ..._kernels.problem.problems import Outcome, outcome_layout
 from ..._kernels.problem.rule import Rule
 from ..._kernels.sums import moments
 from ..._kernels.sums.moments import Sums
-from ..._kernels.sums.prepare import CORE, EXACT
-from .. import probe
-from ..blocks import blockwise
-from ..blocks.layout import Arrays, align, whole_batch
+from ..._tuning import FAN_IN
+from .. import probe, selector
+from ..blocks import summing
+from ..blocks.layout import Layout, align, whole_batch
 from ..blocks.memory import size_of
-from ..host.run import Request, Run, choose_kernel, on_numpy
-from .chunks import ROWS, Chunks, Cuts, design_shape
-
-_Record = TypeVar("_Record")
-
-_FAN_IN = 8  # The most partial sums that one task merges, and so holds at once.
-_OF_RESPONSE = ("xy", "yy", "y_mean")  # The other fields of `Sums` belong to the design.
-
-
-def admit(name: str, x: da.Array) -> da.Array:
-    """Check that the argument `name` can be cut into NumPy blocks; its masked cells become NaN."""
-    if any(map(math.isnan, x.shape)):
-        raise ValueError(
-            f"{name} is a Dask array with unknown chunk sizes, as its shape {x.shape} shows; call "
-            f"{name}.compute_chunk_sizes(), or to_dask_array(lengths=True) if it came from a frame"
-        )
-    if not isinstance(x._meta, np.ndarray | np.generic):
-        kind = type(x._meta)
-        raise TypeError(
-            f"{name} is a Dask array of {kind.__module__}.{kind.__name__} blocks, but only NumPy "
-            f"blocks will do; convert them with {name}.map_blocks"
-        )
-    if isinstance(x._meta, np.ma.MaskedArray) and x.dtype.kind in "iuf":
-        return da.ma.filled(x if x.dtype.kind == "f" else x.astype(np.float64), np.nan)
-    return x
+from ..host.run import on_numpy
+from ..request import Request, Run
+from .arrays import admit as admit
+from .arrays import computed as computed
+from .chunks import Chunks, Cuts, design_shape
 
 
 def select(arrays: Arrays, rule: Rule, request: Request) -> Run:
@@ -61,13 +42,13 @@ def select(arrays: Arrays, rule: Rule, request: Request) -> Run:
     request, fields = _for_blocks(request, arrays, rule), outcome_layout(rule)
     chunks = _chunks(arrays)
     chunks.make_room(whole_batch(arrays), size_of(fields.values()))
-    data = {name: x for name, x in arrays.items() if name in ROWS}
+    data = {name: x for name, x in arrays.items() if has_rows(name)}
     if len(chunks.rows) > 1:
         if rule.drop_missing and "exclude" in arrays:
             data["exclude"] = arrays["exclude"]
         sums = _sums(data, chunks, rule.dtype, rule.drop_missing)
-        rest = {name: x for name, x in arrays.items() if name not in ROWS}
-        inputs = {"sums": sums, **_cut(rest, chunks)}
+        rest = {name: x for name, x in arrays.items() if not has_rows(name)}
+        inputs, rule = {"sums": sums, **_cut(rest, chunks)}, rule.without_rows()
     else:
         inputs = _cut(arrays, chunks)
     outcomes = _each("search", partial(_search, rule, request), inputs, len(chunks.batch))
@@ -82,7 +63,9 @@ def summarise(arrays: Arrays, dtype: str, drop_missing: bool) -> Sums:
     """The means and sums of products of a batch of Dask or NumPy arrays, as Dask arrays."""
     chunks = _chunks(arrays)
     sums = _sums(arrays, chunks, dtype, drop_missing)
-    return _unpacked(sums, chunks, design_shape(arrays, drop_missing), arrays["X"].shape[-1], dtype)
+    return _unpacked(
+        sums, chunks, design_shape(arrays, drop_missing), axis_length(arrays, "p"), dtype
+    )
 
 
 def merge(left: Sums, right: Sums) -> Sums:
@@ -100,16 +83,6 @@ def merge(left: Sums, right: Sums) -> Sums:
     return _unpacked(merged, chunks, designs, left.xy.shape[-1], left.xy.dtype.name)
 
 
-def elementwise(function: Callable[..., Array], first: da.Array, *others: Array) -> da.Array:
-    """`function` of each block of arrays that broadcast, in the type of the `first`."""
-    return da.core.elemwise(function, first, *others, dtype=first.dtype)
-
-
-def computed(record: _Record) -> _Record:
-    """A result with all its arrays computed together."""
-    return dask.compute(record)[0]
-
-
 def _for_blocks(request: Request, arrays: Arrays, rule: Rule) -> Request:
     """The request that every block gets. The kernel is fixed now, for the result to name it."""
     if request.backend not in (None, "auto", "numpy"):
@@ -123,8 +96,9 @@ def _for_blocks(request: Request, arrays: Arrays, rule: Rule) -> Request:
             "dask.diagnostics.ProgressBar or distributed.progress then"
         )
     shapes = {name: np.broadcast_to(np.empty((), x.dtype), x.shape) for name, x in arrays.items()}
+    kernel = selector.choose(selector.describe(Layout(shapes), rule), request, "numpy")
     # Dask already runs a block on each core.
-    return Request(kernel=choose_kernel(shapes, rule, request), threads=request.threads or 1)
+    return request.settled(kernel.family)._replace(backend=None, threads=request.threads or 1)
 
 
 # Building graphs
@@ -145,7 +119,7 @@ def _cut(arrays: Arrays, chunks: Chunks) -> Arrays:
 
 def _sums(data: Arrays, chunks: Chunks, dtype: str, drop_missing: bool) -> da.Array:
     """The `Sums` of each block of the batch. This may cut `chunks` finer, to make room for them."""
-    p = data["X"].shape[-1]
+    p = axis_length(data, "p")
     chunks.make_room(design_shape(data, drop_missing), size_of([((p, p), dtype)]))
     chunks.make_room(whole_batch(data), size_of([((p,), dtype)]))
     summary = partial(_summarise, dtype, drop_missing)
@@ -160,10 +134,10 @@ def _merged_along_rows(sums: da.Array) -> da.Array:
     *batch, count = sums.numblocks
 
     def task(*index: int) -> tuple[Any, ...]:
-        rows = range(count)[index[-1] * _FAN_IN :][:_FAN_IN]
+        rows = range(count)[index[-1] * FAN_IN :][:FAN_IN]
         return _merge, *((sums.name, *index[:-1], i) for i in rows)
 
-    return _records(f"merge-{tokenize(sums)}", task, (*batch, math.ceil(count / _FAN_IN)), [sums])
+    return _records(f"merge-{tokenize(sums)}", task, (*batch, math.ceil(count / FAN_IN)), [sums])
 
 
 def _each(label: str, function: Callable[[Arrays], Any], inputs: Arrays, rank: int) -> da.Array:
@@ -182,8 +156,8 @@ def _unpacked(sums: da.Array, chunks: Chunks, designs: Shape, p: int, dtype: str
     """An array for each field of `sums`. Responses in any number of blocks share their design's."""
 
     def field(name: str) -> da.Array:
-        batch = chunks.batch if name in _OF_RESPONSE else chunks.of("n", designs)
-        return _field(sums, name, batch + ((p,),) * CORE[name], EXACT.get(name, dtype))
+        batch = chunks.batch if summing.of_response(name) else chunks.of("n", designs)
+        return _field(sums, name, batch + ((p,),) * len(INPUTS[name].axes), dtype_of(name, dtype))
 
     return Sums(*map(field, Sums._fields))
 
@@ -256,7 +230,7 @@ def _search(rule: Rule, request: Request, blocks: Arrays) -> Outcome:
 
 
 def _summarise(dtype: str, drop_missing: bool, blocks: Arrays) -> Sums:
-    return blockwise.summarise(blocks, np.empty(0), dtype, drop_missing)
+    return summing.summarise(blocks, np.empty(0), dtype, drop_missing)
 
 
 def _pack(blocks: Arrays) -> Sums:

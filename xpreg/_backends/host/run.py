@@ -1,88 +1,61 @@
-"""The CPU: which kernel to take, and a run on NumPy arrays."""
+"""A batch of NumPy arrays, on the CPU's threads."""
 
 import math
-import sys
-import time
-from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.problem.problems import Outcome
+from ... import _tuning as tuning
+from ..._kernels.numba import cache
+from ..._kernels.problem.inputs import Arrays
+from ..._kernels.problem.problems import Outcome, Problems
 from ..._kernels.problem.rule import Rule
-from .. import probe
-from ..blocks import blockwise, engines
-from ..blocks.layout import Arrays, Layout, whole_batch
-from ..blocks.workers import usable_cores
-
-# Loading the compiled kernel takes most of a second. These are the compiled kernel's own times
-# beyond which that is repaid: within a few calls for a batch, and at once for a lone problem.
-_WORTH_LOADING_BATCH = 5e-3
-_WORTH_LOADING_ONE = 0.5
-_WORTH_LOADING_LOOP = 1.0  # Small calls repay it too, once they have spent this long without it.
-
-_spent_without = 0.0
-
-
-class Request(NamedTuple):
-    """How the caller would like the work done."""
-
-    backend: str | None = None
-    kernel: str = "auto"
-    threads: int | None = None
-    progress: bool = False
-
-
-class Run(NamedTuple):
-    """An outcome, and what really computed it."""
-
-    outcome: Outcome
-    backend: str
-    kernel: str
+from ..._kernels.problem.work import Kernel, Work
+from ..._kernels.sums.narrow import narrow_products
+from .. import selector
+from ..blocks import blockwise
+from ..blocks.engines import Engine, memory_for_each, portable_engine
+from ..blocks.layout import Layout
+from ..blocks.workers import in_threads, shrinking_runs
+from ..request import Request, Run
 
 
 def on_numpy(arrays: Arrays, rule: Rule, request: Request) -> Run:
-    global _spent_without
-    threads, start = request.threads or usable_cores(), time.thread_time()
-    kernel = choose_kernel(arrays, rule, request)
-    if kernel == "compiled":
-        from ..._kernels.stepwise import numba as cpu
-
-        cpu.load(rule.dtype)  # Here, where Ctrl-C reaches the compiler.
-        engine = engines.compiled_engine(arrays, rule, threads)
+    layout = Layout.by_values(arrays, rule.drop_missing, repeats=False)
+    work = selector.describe(layout, rule)
+    kernel = selector.choose(work, request, "numpy")
+    if kernel.family == "compiled":
+        engine = _compiled_engine(kernel, layout, work, request.settled("compiled"))
     else:
-        engine = engines.portable_engine(np.empty(0), arrays, rule, threads)
-    outcome = blockwise.select(arrays, rule, engine, request.progress)
-    if request.kernel == "auto":
-        _spent_without += time.thread_time() - start
-    return Run(outcome, "numpy", kernel)
+        engine = portable_engine(kernel, work, np.empty(0), request.n_threads)
+    return Run(blockwise.select(layout, rule, engine, request.progress), "numpy", kernel.family)
 
 
-def choose_kernel(
-    arrays: Arrays,
-    rule: Rule,
-    request: Request,
-    obstacle: str | None = None,
-    repeated: bool = False,
-) -> str:
-    """Choose between the CPU's kernels.
+def _compiled_engine(kernel: Kernel, layout: Layout, work: Work, request: Request) -> Engine:
+    """Threads take blocks of their own if those need converting or summing, or else share one."""
+    threads, like = request.n_threads, np.empty(0)
+    seconds = min(kernel.seconds(work) / max(work.problems, 1), kernel.longest(work.rule))
+    cache.load(kernel.parts[0], work.rule.dtype)  # Here, where Ctrl-C reaches the compiler.
 
-    `obstacle` says why the compiled one cannot run, and `repeated` that there are many more
-    problems than `arrays` show.
-    """
-    if rule.groups is not None:
-        obstacle = "groups of columns need the portable kernel"
-    if request.kernel == "compiled" and (obstacle := obstacle or probe.numba_failure()):
-        raise ValueError(f'kernel="compiled" cannot run: {obstacle}; use kernel="auto"')
-    if request.kernel != "auto":
-        return request.kernel
-    if obstacle or ("X" in arrays and rule.p > 1024 and blockwise.wide(Layout(arrays))):
-        return "portable"  # The time of a wide design goes to products, at which BLAS is best.
-    is_loaded = getattr(sys.modules.get("xpreg._kernels.stepwise.numba"), "is_loaded", None)
-    if is_loaded is not None and is_loaded(rule.dtype):
-        return "compiled"
-    count = math.prod(whole_batch(arrays))
-    worth = _WORTH_LOADING_BATCH if count > 1 else _WORTH_LOADING_ONE
-    repeated |= _spent_without > _WORTH_LOADING_LOOP
-    if repeated or count * engines.search_seconds(arrays, rule) > worth:
-        return "portable" if probe.numba_failure() else "compiled"
-    return "portable"
+    def search(problems: Problems, rule: Rule, out: Outcome, stop: np.ndarray) -> None:
+        kernel.entry(problems, rule, out, stop)(range(problems.yy.shape[0]))
+
+    def spread(problems: Problems, rule: Rule, out: Outcome, stop: np.ndarray) -> None:
+        count, least = problems.yy.shape[0], math.ceil(tuning.MIN_TASK_SECONDS / seconds)
+        n_threads = max(1, min(threads, count // least))
+        # If a run is surely brief, this thread can search too, and still hear Ctrl-C.
+        brief = int(tuning.INTERRUPT_SECONDS / kernel.longest(rule))
+        runs = shrinking_runs(count, n_threads, least, brief or count)
+        in_threads(
+            kernel.entry(problems, rule, out, stop), runs, n_threads, stop, join_in=brief > 0
+        )
+
+    if layout.is_in_place(work.rule.dtype):
+        return Engine(like, spread, tuning.PROCESS_BYTES, tuning.TILE_CELLS, 0, seconds, 1, threads)
+    engine = Engine(like, search, memory_for_each(threads), tuning.TILE_CELLS, threads, seconds)
+    if layout.responses == 1 and layout.designs >= tuning.NARROW_LEAST_DESIGNS:
+        ready = not request.thrifty or all(
+            cache.is_cached("products", x) for x in {work.rule.dtype, "float64"}
+        )
+        if ready and work.rule.p <= tuning.NARROW_MOST_COLUMNS:
+            return engine._replace(multiply=narrow_products)
+    return engine

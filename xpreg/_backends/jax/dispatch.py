@@ -12,19 +12,25 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from ..._arrays import Array, is_traced, library
+from ..._kernels.problem.inputs import Arrays, Grid, dtype_of
 from ..._kernels.problem.problems import Outcome, outcome_layout
 from ..._kernels.problem.rule import Rule
+from ..._kernels.stepwise.second_search import resolve
 from ..._kernels.sums import moments
-from ..._kernels.sums.prepare import EXACT, Grid, observations, prepare
-from ..blocks.blockwise import restore_sums, wide
-from ..blocks.layout import Arrays, Layout, whole_batch
-from ..blocks.memory import groups_bytes
+from ..._kernels.sums.prepare import prepare
+from ..._kernels.sums.sources import Reading, observations
+from .. import probe, selector
+from ..blocks.engines import workspace_bytes
+from ..blocks.layout import Layout, whole_batch
+from ..blocks.summing import restore_sums
 from ..blocks.workers import progress_bar
-from ..host.run import Request, Run, choose_kernel, on_numpy
-from . import groups, loop
+from ..host.run import on_numpy
+from ..request import Request, Run
 from .distribution import f_quantile
 from .gradient import with_gradient
 from .grid import map_blocks, typed
+from .loops import TracedLoops
+from .sharding import varying_as
 
 try:
     from jax.experimental.buffer_callback import buffer_callback
@@ -44,37 +50,42 @@ def select(arrays: Arrays, rule: Rule, request: Request) -> Run:
     known = [x for x in arrays.values() if isinstance(x, jax.Array) and not is_traced(x)]
     devices = {device for x in known for device in x.devices()}
     platforms = {device.platform for device in devices} or {jax.default_backend()}
-    obstacle = None
-    if platforms != {"cpu"}:
-        obstacle = "with JAX it runs on a CPU only"
-    elif buffer_callback is None:
-        obstacle = "this JAX has no jax.experimental.buffer_callback"
-    mapped = any(hasattr(x, "batch_dim") for x in arrays.values())  # By vmap, whose size is hidden.
-    kernel = choose_kernel(arrays, rule, request, obstacle, repeated=mapped)
+    work = selector.describe(Layout(jax.tree.map(_shape_only, arrays)), rule)
+    kernel = selector.choose(work, request, "jax", partial(_obstacle, platforms), traced).family
+    request = request.settled(kernel)
 
     with precision(rule.dtype):
         if kernel == "compiled" and not traced and len(devices) <= 1:
             host = {name: np.asarray(x) for name, x in arrays.items()}  # Views, on a CPU.
-            outcome = on_numpy(host, rule, request._replace(kernel=kernel)).outcome
+            outcome = on_numpy(host, rule, request).outcome
             where = devices.pop() if any(x.committed for x in known) else None
             return Run(jax.device_put(outcome, where), "jax", kernel)
         count = math.prod(whole_batch(arrays))
         with progress_bar(count, request.progress and not traced) as advance:
-            outcome = _select(
-                _converted(arrays, rule.dtype),
-                rule,
-                Request(kernel=kernel, threads=request.threads),
-            )
+            static = request._replace(backend=None, progress=False)
+            outcome = _select(_converted(arrays, rule.dtype), rule, static)
             if request.progress and not traced:
                 jax.block_until_ready(outcome)
                 advance(count)
     return Run(outcome, "jax", kernel)
 
 
+def _shape_only(x: Array) -> np.ndarray:
+    return np.broadcast_to(False, x.shape)
+
+
+def _obstacle(platforms: set[str]) -> str | None:
+    if platforms != {"cpu"}:
+        return "with JAX it runs on a CPU only"
+    if buffer_callback is None:
+        return "this JAX has no jax.experimental.buffer_callback"
+    return probe.numba_failure()
+
+
 def _converted(arrays: Arrays, dtype: str) -> Arrays:
     """NumPy's arrays in their working types. JAX would wrap 64-bit integers, and misread bytes."""
     return {
-        name: np.asarray(x, EXACT.get(name, dtype)) if library(x) == "numpy" else x
+        name: np.asarray(x, dtype_of(name, dtype)) if library(x) == "numpy" else x
         for name, x in arrays.items()
     }
 
@@ -86,7 +97,7 @@ def _select(arrays: Arrays, rule: Rule, request: Request) -> Outcome:
         if not math.prod(whole_batch(arrays)):
             return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), _shapes(arrays, rule))
         return (
-            _in_xla(arrays, rule)
+            _in_xla(arrays, rule, request)
             if request.kernel == "portable"
             else _on_host(arrays, rule, request)
         )
@@ -115,30 +126,32 @@ def _on_host(arrays: Arrays, rule: Rule, request: Request) -> Outcome:
             if target is not None:
                 np.asarray(target)[...] = value
 
-    arrays = loop.varying_as(arrays, arrays)
-    return loop.varying_as(buffer_callback(call, _shapes(arrays, rule))(arrays), arrays)
+    arrays = varying_as(arrays, arrays)
+    return varying_as(buffer_callback(call, _shapes(arrays, rule))(arrays), arrays)
 
 
-def _in_xla(arrays: Arrays, rule: Rule) -> Outcome:
+def _in_xla(arrays: Arrays, rule: Rule, request: Request) -> Outcome:
     layout = Layout(arrays, rule.drop_missing)
-    is_wide = wide(layout)
+    work = selector.describe(layout, rule)
+    kernel = selector.choose(work, request, "jax")
 
-    def solve(grid: Grid, shape: tuple[int, int]) -> Outcome:
+    def search_block(grid: Grid, shape: tuple[int, int]) -> Outcome:
         grid = typed(grid, rule.dtype)
-        problems, dropped = prepare(grid, shape, rule, wide=is_wide, quantile=f_quantile)
-        search = loop.solve if rule.groups is None else groups.solve
-        return search(problems, rule)._replace(n=problems.n, dropped=dropped)
+        problems, dropped = prepare(grid, shape, rule, Reading(layout.is_wide), f_quantile)
+        loops = TracedLoops(problems)
+        outcome = kernel.entry(problems, rule, loops)
+        if rule.on_tiny_rss:  # Its loop has no turn unless a problem needs one.
+            outcome = resolve(outcome, grid, shape, problems, rule, loops)
+        return outcome._replace(n=problems.n, dropped=dropped)
 
-    p, n = rule.p, arrays["X"].shape[-2] if "X" in arrays else 0
-    cell = np.dtype(rule.dtype).itemsize
-    workspace = cell * p * (rule.capacity + 12) if rule.groups is None else groups_bytes(rule)
+    p, n, cell = rule.p, layout.rows, np.dtype(rule.dtype).itemsize
     with jax.default_matmul_precision("highest"):
         return map_blocks(
-            solve,
+            search_block,
             layout,
-            design_bytes=cell * p * (n + (0 if is_wide else p)),
-            problem_bytes=cell * n + workspace,
-            one_design=is_wide,
+            design_bytes=cell * p * (n + (0 if layout.is_wide else p)),
+            problem_bytes=cell * n + workspace_bytes(kernel, work, fixed_shapes=True),
+            one_design=layout.is_wide,
         )
 
 
@@ -153,4 +166,6 @@ def _summarise(arrays: dict[str, Array], dtype: str, drop_missing: bool) -> mome
     layout = Layout(typed(arrays, dtype), drop_missing)
     data = observations(layout.grid(layout.whole()), drop_missing)
     with jax.default_matmul_precision("highest"):
-        return restore_sums(layout, moments.summarise(data, dtype, drop_missing=drop_missing))
+        return restore_sums(
+            layout, moments.summarise_in_tiles(data, dtype, None, drop_missing=drop_missing)
+        )

@@ -18,7 +18,7 @@ from jax import lax
 from jax.scipy import special
 
 from ..._arrays import Array
-from .loop import varying_as
+from .sharding import varying_as
 
 _NODES = 64
 _DEPTH = 64  # Pairs of terms in the continued fraction.

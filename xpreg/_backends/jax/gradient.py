@@ -13,13 +13,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._arrays import Array
+from ..._kernels.problem.inputs import Arrays, Grid
 from ..._kernels.problem.problems import Outcome, Problems
 from ..._kernels.problem.rule import Rule
 from ..._kernels.problem.scaling import standardise
 from ..._kernels.sums.moments import missing_rows
-from ..._kernels.sums.prepare import Grid, prepare
-from ..blocks.blockwise import wide
-from ..blocks.layout import Arrays, Layout
+from ..._kernels.sums.prepare import prepare
+from ..._kernels.sums.sources import Reading
+from ..blocks.layout import Layout
 from . import groups
 from .grid import typed
 
@@ -51,12 +52,12 @@ def _refit(rule: Rule, selected: Array, ok: Array, arrays: Arrays) -> _Fit:
     """The least squares fits on the `selected` columns."""
     layout = Layout(_without_gaps(typed(arrays, rule.dtype), rule))
     rule = replace(rule, drop_missing=False, criterion="aic")  # It needs no thresholds.
-    grid, is_wide = layout.grid(layout.whole()), wide(layout)
+    grid, is_wide = layout.grid(layout.whole()), layout.is_wide
     selected, ok = layout.flatten(selected), layout.flatten(ok)
 
     def fit(grid: Grid, selected: Array, ok: Array) -> _Fit:
         shape = 1 if is_wide else layout.designs, layout.responses
-        return _least_squares(prepare(grid, shape, rule, wide=is_wide)[0], selected, ok, rule)
+        return _least_squares(prepare(grid, shape, rule, Reading(is_wide))[0], selected, ok, rule)
 
     if not is_wide:
         return jax.tree.map(layout.restore, fit(grid, selected, ok))

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._kernels.sums.prepare import EXACT, Grid
+from ..._kernels.problem.inputs import Grid, dtype_of
 from ..blocks.layout import Layout
-from .loop import varying_as
+from .loops import block_bytes
+from .sharding import varying_as
 
 
 def typed(arrays: Grid, dtype: str) -> Grid:
     """The arrays in their working types."""
-    return {name: jnp.asarray(x, EXACT.get(name, dtype)) for name, x in arrays.items()}
+    return {name: jnp.asarray(x, dtype_of(name, dtype)) for name, x in arrays.items()}
 
 
 def map_blocks(
@@ -26,7 +27,7 @@ def map_blocks(
     one_design: bool,
 ) -> Any:
     """Apply `function`, from a grid and its shape to flat arrays, to a batch that is not empty."""
-    memory = 2**24 if jax.default_backend() == "cpu" else 2**30
+    memory = block_bytes()
     D, M = layout.designs, layout.responses
     m = _even(M, max(memory, design_bytes) // problem_bytes)
     d = 1 if one_design or m < M else _even(D, memory // (design_bytes + m * problem_bytes))

@@ -1,37 +1,15 @@
-"""The search among groups in ``lax.while_loop``, and its F ratios in a differentiable form."""
-
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+"""The F ratios of groups, in a differentiable form."""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ..._arrays import Array
-from ..._kernels.problem.problems import Outcome, Problems
+from ..._kernels.problem.problems import Problems
 from ..._kernels.problem.rule import Rule
-from ..._kernels.stepwise import groups
-from ..._kernels.stepwise.trials import Model, Pair, Primitives
-from .distribution import log_f_tail
-from .loop import varying_as
-
-
-def solve(problems: Problems, rule: Rule) -> Outcome:
-    """Search all `problems` in lockstep."""
-    return groups.solve(problems, rule, _primitives(problems))
-
-
-def _primitives(problems: Problems) -> Primitives:
-    def loop(condition: Callable, body: Callable, carry: Any) -> Any:
-        return lax.while_loop(condition, body, varying_as(carry, (carry, problems)))
-
-    def store(arrays: Pair, i: Array, values: Pair) -> Pair:
-        return jax.tree.map(
-            partial(lax.dynamic_update_index_in_dim, index=i, axis=1), arrays, values
-        )
-
-    return Primitives(loop, store, log_f_tail)
+from ..._kernels.stepwise.groups import GroupSearch, labels
+from ..._kernels.stepwise.trials import Model, SweptTrials
+from .loops import TracedLoops
 
 
 def f_ratios(
@@ -43,8 +21,9 @@ def f_ratios(
     `tss` are on that scale. With A the matrix swept on the `selected` columns and v its response
     row, a move that toggles the columns T lowers the RSS by ``v_T' inv(A_TT) v_T``.
     """
-    search, eye = groups.Search(problems, rule, _primitives(problems)), jnp.eye(rule.p, dtype=bool)
-    matrix = problems.source.block(problems.design, jnp.broadcast_to(search.columns, xy.shape))
+    trials = SweptTrials(labels(problems, rule), rule.tol.collinear, TracedLoops(problems))
+    search, eye = GroupSearch(problems, rule, trials), jnp.eye(rule.p, dtype=bool)
+    matrix = problems.source.block(problems.design, jnp.broadcast_to(trials.columns, xy.shape))
     matrix = jnp.where(jnp.isfinite(matrix), matrix, 0) * scale[:, :, None] * scale[:, None, :]
     matrix, response, rss = _swept((matrix + matrix.mT) / 2, xy, tss, selected)
 
@@ -53,7 +32,7 @@ def f_ratios(
     model = Model(matrix, diagonal, response, rss, selected, inside.astype(jnp.int32))
 
     def band(which: Array, width: int) -> Array:
-        trial = search.trials.attempt(lax.stop_gradient(model), which[None, :], width)
+        trial = trials.attempt(lax.stop_gradient(model), which[None, :], width)
         toggled = trial.selected.reshape(len(rss), -1, rule.p) ^ selected[:, None, :]
         columns = jnp.argsort(~toggled, axis=-1)[..., : 2 * width]
         live = jnp.take_along_axis(toggled, columns, -1)

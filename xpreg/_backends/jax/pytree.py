@@ -12,7 +12,7 @@ _registered: set[type] = set()
 
 
 def register(cls: Any, leaves: list[str]) -> None:
-    """Register the dataclass `cls`, whose fields other than `leaves` are static."""
+    """Register the record class `cls`, whose fields other than `leaves` are static."""
     static = [f.name for f in dataclasses.fields(cls) if f.name not in leaves]
 
     def flatten(record: Any) -> tuple[list[Any], tuple[Any, ...]]:
@@ -24,6 +24,9 @@ def register(cls: Any, leaves: list[str]) -> None:
         vars(record).update(zip([*static, *leaves], [*values, *children], strict=True))
         return record
 
+    def serialise(values: tuple[Any, ...]) -> bytes:
+        return json.dumps(cls._export_header(dict(zip(static, values, strict=True)))).encode()
+
     with _lock:
         if cls in _registered:
             return
@@ -32,10 +35,13 @@ def register(cls: Any, leaves: list[str]) -> None:
         jax.export.register_pytree_node_serialization(
             cls,
             serialized_name=f"xpreg.{cls.__name__}",
-            serialize_auxdata=lambda values: json.dumps(values).encode(),
+            serialize_auxdata=serialise,
             deserialize_auxdata=lambda text: _as_tuples(json.loads(text)),
+            from_children=cls._from_export,
         )
 
 
 def _as_tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _as_tuples(x) for name, x in value.items()}
     return tuple(map(_as_tuples, value)) if isinstance(value, list) else value

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 
 from ..._arrays import Array, to_numpy
+from ..._kernels.problem.inputs import Arrays
 from ..._kernels.problem.problems import Outcome
 from ..._kernels.problem.rule import Rule
-from ..blocks import streaming
-from ..blocks.layout import Arrays, whole_batch
-from ..host.run import Request, Run
+from ..._tuning import GPU_BYTES
+from .. import streaming
+from ..blocks.layout import whole_batch
+from ..request import Request, Run
 from . import dispatch
-
-_CHUNK = 2**30  # bytes
 
 
 def select(arrays: Arrays, rule: Rule, request: Request) -> Run:
@@ -22,7 +22,7 @@ def select(arrays: Arrays, rule: Rule, request: Request) -> Run:
     if jax.default_backend() == "cpu" or not math.prod(whole_batch(arrays)):
         return dispatch.select(arrays, rule, request)
     solve = partial(dispatch.select, rule=rule, request=request._replace(progress=False))
-    device = streaming.Device(solve, _CHUNK, is_out_of_memory)
+    device = streaming.Device(solve, GPU_BYTES, is_out_of_memory)
     return streaming.select(arrays, np.empty(0), rule, request, device)
 
 

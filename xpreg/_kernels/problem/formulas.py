@@ -32,11 +32,36 @@ def tie_with(rule: Any, best: Any) -> Any:
     return best - (abs(best) * rule.tol.tie + rule.tol.noise)
 
 
+def f_ratio(rule: Any, diagonal: Any, response: Any, outside: Any, model: Any, maximum: Any) -> Any:
+    """F to enter where `outside` is 1, and to remove where it is 0. `model` is the RSS and df."""
+    (rss, df), change = model, response * response / abs(diagonal)
+    return change * (df - outside) / maximum(rss - outside * change, rule.tol.floor)
+
+
 def explains_too_much(rule: Any, diagonal: Any, response: Any, rss: Any) -> Any:
-    """Whether a column outside the model would take the RSS below zero."""
+    """Whether a column outside the model would take the RSS of an untrusted matrix below zero."""
     slack = rule.tol.indefinite
-    return (response * response > (diagonal + slack) * (rss + slack)) & rule.checked
+    return response * response > (abs(diagonal) + slack) * (abs(rss) + slack)
 
 
 def is_perfect(rule: Any, rss: Any, squared_coefficients: Any) -> Any:
+    """Whether the RSS is within the rounding error of a sweep."""
     return rule.tol.floor * (1 + squared_coefficients * 0.125) >= rss
+
+
+def is_unresolved(rule: Any, rss: Any, squared_coefficients: Any) -> Any:
+    """Whether the RSS is so small that a sweep knows too few of its digits."""
+    return rule.tol.resolution * (1 + squared_coefficients) > rss
+
+
+def stands_clear(rule: Any, diagonal: Any, response: Any) -> Any:
+    """Whether more than rounding error is left of a column outside the model.
+
+    Its product with the residuals goes as the root of its pivot, and so shows much less of it.
+    """
+    return (diagonal > rule.tol.pivot_noise) | (abs(response) > rule.tol.product_noise)
+
+
+def hidden_gain(rule: Any, diagonal: Any, response: Any, maximum: Any) -> Any:
+    """The most that the RSS might fall, if a column that `stands_clear` were not barred."""
+    return response * response / maximum(abs(diagonal) - rule.tol.pivot_noise, rule.tol.finest)

@@ -4,9 +4,9 @@ A kernel needs only "row k of problem b" from the predictors' matrix, so that ma
 source*: problems that share a design share one copy, and a wide design never forms it at all.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
-from ..._arrays import Array, Shape, namespace
+from ..._arrays import Array, Shape, map_fields, namespace, take_rows
 from .rule import Rule
 from .thresholds import Thresholds
 
@@ -51,53 +51,70 @@ class Columns(NamedTuple):
         return namespace(columns).permute_dims(self.block(design, columns.T), (1, 2, 0))
 
 
+class Field(NamedTuple):
+    """How an array of `Problems` or `Outcome` is laid out. Compiled kernels derive theirs."""
+
+    axis: str | None = None  # After the batch: the `Rule` field that is its length.
+    dtype: str | None = None  # Unless it is the working type of floats.
+    needs: tuple[str, ...] = ()  # The `Rule` fields without which an outcome lacks it.
+
+
+_Number = Annotated[Array, Field()]
+_Count = Annotated[Array, Field(dtype="int32")]
+_PerColumn = Annotated[Array, Field("p")]
+_Mask = Annotated[Array, Field("p", "bool")]
+
+
 class Problems(NamedTuple):
     """A flat batch of B problems. Its arrays may be strided or broadcast views."""
 
     source: Gram | Columns
     thresholds: Thresholds
-    design: Array  # (B,) integers: which of the source's matrices is the problem's
-    xx: Array  # (B, p): the diagonal of that matrix
-    xy: Array  # (B, p): the response's row
-    yx: Array | None  # (B, p): the response's column, if the matrix is to be checked
-    yy: Array  # (B,)
-    x_mean: Array | None  # (B, p); None for centred data, or without an intercept
-    y_mean: Array | None  # (B,)
-    n: Array  # (B,)
-    weight: Array  # (B,): the sum of the weights
-    divisor: Array  # (B,): the products times this are sums of products
-    status: Array  # (B,) int32: faults that were found on the way here
-    force: Array | None  # (B, p) booleans
-    start: Array | None  # (B, p) booleans
-    exclude: Array | None  # (B, p) booleans
+    design: Annotated[Array, Field(dtype="int64")]  # Which of the source's matrices is its own.
+    xx: _PerColumn  # The diagonal of that matrix.
+    xy: _PerColumn  # The response's row.
+    yx: _PerColumn  # The response's column; None unless the matrix is untrusted.
+    yy: _Number
+    x_mean: _PerColumn  # None for centred data, or without an intercept.
+    y_mean: _Number  # Likewise.
+    n: _Number
+    weight: _Number  # The sum of the weights.
+    divisor: _Number  # The products times this are sums of products.
+    status: _Count  # Faults that were found on the way here.
+    force: _Mask  # Each mask is None unless it was given.
+    start: _Mask
+    exclude: _Mask
 
-    def part(self, which: slice | list[int]) -> "Problems":
+    def part(self, which: Array | slice | list[int]) -> "Problems":
         """Some of the problems, on the same source."""
-        limits = self.thresholds._replace(offset=self.thresholds.offset[which])
-        return Problems(self.source, limits, *(x if x is None else x[which, ...] for x in self[2:]))
+        limits = self.thresholds._replace(offset=take_rows(self.thresholds.offset, which))
+        return Problems(self.source, limits, *map_fields(lambda x: take_rows(x, which), self[2:]))
 
 
 class Outcome(NamedTuple):
-    """The arrays of a `Selection`, for a flat batch. The path is None unless the rule traces."""
+    """The arrays of a `Selection`, for a flat batch."""
 
-    selected: Array  # (B, p) booleans
-    coef: Array  # (B, p)
-    stderr: Array  # (B, p)
-    f_ratio: Array  # (B, p)
-    intercept: Array  # (B,)
-    intercept_stderr: Array  # (B,)
-    rss: Array  # (B,)
-    r2: Array  # (B,)
-    df: Array  # (B,)
-    n_steps: Array  # (B,) int32
-    status: Array  # (B,) int32
-    path_move: Array | None = None  # (B, max_steps) int32: k + 1 adds k, -(k + 1) drops it, 0 pads
-    path_f: Array | None = None  # (B, max_steps), padded with NaN
-    path_rss: Array | None = None  # (B, max_steps), padded with NaN
-    f_df: Array | None = None  # (B, p): the numerator's df in `f_ratio`; None without groups
+    selected: _Mask
+    coef: _PerColumn
+    stderr: _PerColumn
+    f_ratio: _PerColumn
+    intercept: _Number
+    intercept_stderr: _Number
+    rss: _Number
+    r2: _Number
+    df: _Number
+    n_steps: _Count
+    status: _Count
+    # A move of k + 1 adds column k, and -(k + 1) drops it. Moves are padded with 0, others NaN.
+    path_move: Annotated[Array, Field("max_steps", "int32", ("trace",))] = None
+    path_f: Annotated[Array, Field("max_steps", None, ("trace",))] = None
+    path_rss: Annotated[Array, Field("max_steps", None, ("trace",))] = None
+    # The numerator's df in `path_f` and in `f_ratio`, where it need not be 1.
+    path_df: Annotated[Array, Field("max_steps", None, ("trace", "groups"))] = None
+    f_df: Annotated[Array, Field("p", None, ("groups",))] = None
     # The kernels leave these two to the code that read the rows.
-    n: Array | None = None  # (B,)
-    dropped: Array | None = None  # (B,)
+    n: _Number = None
+    dropped: Annotated[Array, Field(needs=("drop_missing",))] = None
 
     def part(self, which: slice | list[int]) -> "Outcome":
         return Outcome(*(x if x is None else x[which, ...] for x in self))
@@ -109,17 +126,18 @@ class Outcome(NamedTuple):
                 target[which, ...] = value
 
 
+def _table(cls: type) -> dict[str, Field]:
+    hints = cls.__annotations__.items()
+    return {name: hint.__metadata__[0] for name, hint in hints if hasattr(hint, "__metadata__")}
+
+
+PROBLEM_FIELDS, OUTCOME_FIELDS = _table(Problems), _table(Outcome)
+
+
 def outcome_layout(rule: Rule) -> dict[str, tuple[Shape, str]]:
     """The shape for one problem, and the type, of each field that an `Outcome` has under `rule`."""
-    real, columns, path = rule.dtype, (rule.p,), (rule.max_steps,)
-    layout: dict[str, tuple[Shape, str]] = {"selected": (columns, "bool")}
-    layout |= dict.fromkeys(("coef", "stderr", "f_ratio"), (columns, real))
-    layout |= dict.fromkeys(("intercept", "intercept_stderr", "rss", "r2", "df", "n"), ((), real))
-    layout |= dict.fromkeys(("n_steps", "status"), ((), "int32"))
-    if rule.trace:
-        layout |= {"path_move": (path, "int32"), "path_f": (path, real), "path_rss": (path, real)}
-    if rule.groups is not None:
-        layout["f_df"] = (columns, real)
-    if rule.drop_missing:
-        layout["dropped"] = ((), real)
-    return layout
+    return {
+        name: ((getattr(rule, axis),) if axis else (), dtype or rule.dtype)
+        for name, (axis, dtype, needs) in OUTCOME_FIELDS.items()
+        if all(getattr(rule, need) for need in needs)
+    }

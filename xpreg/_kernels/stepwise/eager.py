@@ -1,44 +1,35 @@
-"""The portable kernel's driver for arrays that are computed as they go: a Python loop."""
+"""The deferred sweep's driver for arrays that are computed as they go: a Python loop."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-from ..._arrays import Array, device, namespace
-from ..problem.problems import Outcome, Problems
+import numpy as np
+
+from ..._arrays import Array, device, map_fields, namespace
+from ..._tuning import GPU_STEPS_PER_LOOK, IDLE_CELLS, IDLE_SHARE
+from ..problem.loops import Loops
 from ..problem.rule import Rule
-from . import search as steps
-from .search import History, Search, State
-
-_Fields = TypeVar("_Fields", bound=Any)  # A named tuple of arrays.
-
-_IDLE_SHARE = 0.4  # Of the batch, at which the finished problems are set aside.
-_FEW_CELLS = 4096  # Idle problems cost less than their removal, while they are this few.
-_STRIDE = 4  # Steps between looks at a device, each of which waits for it.
+from ..problem.scaling import Swept
+from ..problem.shortcuts import surely
+from .choice import Search, State, begin, choose, final_models
+from .search import History, check_history, deferred, restart, step
 
 
-def solve(
-    problems: Problems,
-    rule: Rule,
-    *,
-    direct: bool,
-    expected: int,
-    cells: int,
-    stopped: Callable[[], bool],
-) -> Outcome | None:
-    """Search all `problems` in lockstep, setting the finished ones aside as they accumulate.
+def drive(search: Search, loops: Loops, expected: int) -> tuple[Swept, Array] | None:
+    """Search in lockstep, and set problems aside as they finish. Returns the `final_models`.
 
-    `direct` is as in `Search`, and the history starts with room for `expected` sweeps. Returns None
-    once `stopped`, or if several problems' history outgrows so many `cells`.
+    The history starts with room for `expected` sweeps. Returns None once the loops are stopped, or
+    if several problems' history outgrows their memory.
     """
-    xp = namespace(problems.xy)
-    search = Search.of(problems, rule, direct)
-    state, log, retired = steps.begin(search), _Log(rule, expected), []
-    state = steps.choose(state, state.pivot[None, :], search)
-    unmasked = direct and bool(xp.all(search.before.usable))
+    xp, rule = namespace(search.before.scale), search.rule
+    cells = loops.memory // np.dtype(rule.dtype).itemsize
+    state, log, finished = begin(search), _Log(rule, expected), []
+    if xp is np:  # It can see the first refusal coming, and make the mask then.
+        state = state._replace(untried=None)
+    state = choose(state, state.pivot[None, :], search)
+    unmasked = surely(state.usable, lambda: xp.all(search.before.usable))
 
-    def retire(state: State, history: History | None) -> None:
-        status, leverage = steps.audit(state, history, search)
-        retired.append((state.place, *steps.retire(state._replace(status=status), leverage)))
+    def set_aside(state: State, history: History | None) -> None:
+        finished.append((state.place, final_models(*check_history(state, history, search))))
 
     while True:
         count = state.moving.shape[0]
@@ -46,37 +37,39 @@ def solve(
         idle = count - moving
         if idle == count:
             break
-        if stopped() or (count > 1 and count * log.length * rule.p > cells):
+        if loops.stopped() or (count > 1 and count * log.length * rule.p > cells):
             return None
-        if state.queue is not None and not queued:
+        if not queued:
             state = state._replace(queue=None)
-        if (idle >= _IDLE_SHARE * count and idle * rule.p > _FEW_CELLS) or (idle and unmasked):
+        if (idle >= IDLE_SHARE * count and idle * rule.p > IDLE_CELLS) or (idle and unmasked):
             order = xp.argsort(xp.astype(state.moving, xp.int8), stable=True)
             done, rest = order[:idle], order[idle:]
-            retire(_take(state, done), log.subset(done, rows=search.before.centre is not None))
+            set_aside(_take(state, done), log.subset(done, rows=search.before.centre is not None))
             state = _take(state, rest)
             log.keep(rest)
         if unmasked:  # From here on, every problem has had a move.
             state, unmasked = state._replace(usable=None), False
-        for _ in range(1 if direct else _STRIDE):
-            if log.length == rule.capacity:
-                status, _ = steps.audit(state, log.history(), search)
-                state = steps.restart(state._replace(status=status), search)
-                state, log = steps.choose(state, None, search), _Log(rule, rule.capacity)
-            history, pivot = log.history(), state.pivot
-            correction = None if history is None else steps.deferred(history, pivot)
-            state, row, weight = steps.step(state, correction, search)
-            log.append(row, weight, pivot)
-            state = steps.choose(state, log.history().pivots, search)
+        for _ in range(1 if xp is np else GPU_STEPS_PER_LOOK):
+            state = _advance(state, log, search)
 
-    retire(state, log.history())
-    _, swept, untried = retired[0]
-    if len(retired) > 1:
-        places, swepts, untrieds = zip(*retired, strict=True)
-        order = xp.argsort(xp.concat(places), stable=True)
-        swept = _take(_concat(swepts), order)
-        untried = xp.take(xp.concat(untrieds), order, axis=0)
-    return steps.finish(swept, untried, search)
+    set_aside(state, log.history())
+    if len(finished) == 1:
+        return finished[0][1]
+    places, models = map_fields(lambda *parts: xp.concat(parts), *finished)
+    return _take(models, xp.argsort(places, stable=True))
+
+
+def _advance(state: State, log: "_Log", search: Search) -> State:
+    """Make the chosen moves, and choose the next."""
+    if log.length == search.rule.capacity:
+        state = restart(check_history(state, log.history(), search)[0], search)
+        state = choose(state, None, search)
+        log.clear()
+    history = log.history()
+    correction = None if history is None else deferred(history, state.pivot)
+    state, entry = step(state, correction, search)
+    log.append(entry)
+    return choose(state, log.history().pivots, search)
 
 
 def _progress(state: State) -> tuple[int, bool]:
@@ -110,14 +103,17 @@ class _Log:
             room = min(self.length + 2 + self.length // 8, self._store.pivots.shape[0])
             self._store = _take(History(*(x[:room, ...] for x in self._store)), which, axis=1)
 
-    def append(self, *entry: Array) -> None:
+    def clear(self) -> None:
+        self._store, self._expected, self.length = None, self._capacity, 0
+
+    def append(self, entry: History) -> None:
         if self._store is None or self.length == self._store.pivots.shape[0]:
             self._store = self._grown(entry)
         for store, x in zip(self._store, entry, strict=True):
             store[self.length, ...] = x
         self.length += 1
 
-    def _grown(self, entry: tuple[Array, ...]) -> History:
+    def _grown(self, entry: History) -> History:
         xp, on = namespace(entry[0]), device(entry[0])
         room = min(max(self._expected, 3 * self.length // 2 + 2), self._capacity)
         grown = History(*(xp.empty((room, *x.shape), dtype=x.dtype, device=on) for x in entry))
@@ -126,11 +122,6 @@ class _Log:
         return grown
 
 
-def _concat(parts: tuple[_Fields, ...]) -> _Fields:
-    fields = zip(*parts, strict=True)
-    return type(parts[0])(*(None if x[0] is None else namespace(x[0]).concat(x) for x in fields))
-
-
-def _take(fields: _Fields, which: Array, axis: int = 0) -> _Fields:
-    xp = namespace(which)
-    return type(fields)(*(None if x is None else xp.take(x, which, axis=axis) for x in fields))
+def _take(fields: Any, which: Array, axis: int = 0) -> Any:
+    take = namespace(which).take
+    return map_fields(lambda x: take(x, which, axis=axis), fields)

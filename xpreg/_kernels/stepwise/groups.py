@@ -3,41 +3,30 @@
 A group is in the model if any of its columns is. A move's degrees of freedom are the change in
 rank, so it has to be made before it can be judged. Each step runs `trials` of the moves of all
 groups, and then applies the chosen one to the matrix: O(m p^2) for groups of m columns.
-
-The code is pure but for its `Primitives`, which are Python's or JAX's.
 """
 
-from collections.abc import Callable
-from functools import lru_cache
-from typing import Any, NamedTuple
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, asarray_like, device, namespace
+from ..._arrays import Array, asarray_like, map_fields, maximum, namespace
 from ..._status import COLLINEAR, FAILED, NONFINITE, NOT_COVARIANCE, STEP_LIMIT
-from ..problem.cells import Cells
-from ..problem.formulas import tie_with
+from ..problem.formulas import hidden_gain, stands_clear, tie_with
+from ..problem.loops import Loops
 from ..problem.problems import Outcome, Problems
 from ..problem.rule import FORCED, STARTING, Rule
-from ..problem.scaling import Standardised, Swept, conclude, flag, settle, standardise
-from .trials import Model, Pair, Primitives, Trials
-
-
-def in_python(log_tail: Callable, stopped: Callable[[], bool] = bool) -> Primitives:
-    """The primitives for arrays that can be written to. Loops give up once `stopped` is true."""
-
-    def loop(condition: Callable, body: Callable, carry: Any) -> Any:
-        while condition(carry) and not stopped():
-            carry = body(carry)
-        return carry
-
-    def store(arrays: Pair, i: Array, values: Pair) -> Pair:
-        place = int(i)  # This waits for the device.
-        for x, value in zip(arrays, values, strict=True):
-            x[:, place, ...] = value
-        return arrays
-
-    return Primitives(loop, store, log_tail)
+from ..problem.scaling import (
+    Path,
+    Standardised,
+    Swept,
+    flag,
+    judge_rss,
+    standardise,
+    to_original_units,
+)
+from ..problem.shortcuts import Cells, surely
+from .trials import Model, SweptTrials, Trial, Trials, where_each
 
 
 class Grouping(NamedTuple):
@@ -59,7 +48,7 @@ def grouping(groups: tuple[int, ...]) -> Grouping:
     return Grouping(label, first, bands, np.argsort(np.concatenate(members)))
 
 
-def workspace(rule: Rule) -> int:
+def workspace(rule: Rule, starts: bool, fixed_shapes: bool) -> int:
     """About how many floats the search of one problem holds at a time."""
     trial = max(len(which) * (2 * width + 10) for which, width in grouping(rule.groups).bands)
     return rule.p * (4 * rule.p + trial)
@@ -73,6 +62,7 @@ class Moves(NamedTuple):
     change: Array  # (B, G): the RSS of the smaller model, less that of the larger
     redundant: Array  # (B, G): the other groups in the model span it
     improper: Array  # (B, G): it would leave a negative variance
+    barred: Array  # (B, G): `tol` would keep out one of its columns that matters
 
 
 class State(NamedTuple):
@@ -84,70 +74,70 @@ class State(NamedTuple):
     just_added: Array  # (B,)
     n_steps: Array  # (B,)
     status: Array  # (B,)
-    path: tuple[Array, ...]  # Moves, F ratios and RSS, each (B, max_steps), if the rule traces.
+    path: Path | None
 
 
-def solve(problems: Problems, rule: Rule, primitives: Primitives) -> Outcome:
-    """Search all `problems` in lockstep."""
-    xp, search = namespace(problems.xy), Search(problems, rule, primitives)
+def solve(problems: Problems, rule: Rule, loops: Loops) -> Outcome:
+    """Search all `problems` in lockstep, by sweeps."""
     before = standardise(problems, rule)
-    state = primitives.loop(lambda state: xp.any(state.moving), search.step, search.begin(before))
-    return search.finish(state, before)
+    search = GroupSearch(
+        problems, rule, SweptTrials(labels(problems, rule), rule.tol.collinear, loops)
+    )
+    state = search.run(*_correlations(problems, before, rule), before)
+    return search.finish(state, judge_rss(search.final_models(state, before), rule), before)
 
 
-class Search:
+def labels(problems: Problems, rule: Rule) -> Array:
+    """Each column's group, (p,), beside the problems."""
+    return asarray_like(grouping(rule.groups).label, problems.xy)
+
+
+def _correlations(problems: Problems, before: Standardised, rule: Rule) -> tuple[Model, Array]:
+    """The empty models, and the status after a check of the whole matrix. A failure has zeros."""
+    xp, usable, scale = namespace(before.scale), before.usable, before.scale
+    columns = xp.broadcast_to(asarray_like(np.arange(rule.p), scale), usable.shape)
+    matrix = problems.source.block(problems.design, columns) * scale[:, :, None] * scale[:, None, :]
+    matrix = xp.where(usable[:, :, None] & usable[:, None, :], matrix, 0.0)
+    status = flag(before.status, ~xp.all(xp.isfinite(matrix), axis=(1, 2)), NONFINITE)
+    if rule.untrusted_matrix:
+        skew = xp.any(matrix - matrix.mT > rule.tol.asymmetry, axis=(1, 2))
+        status = flag(status, skew, NOT_COVARIANCE)
+    usable = usable & (status & FAILED == 0)[:, None]
+    model = Model(
+        matrix=xp.where(usable[:, :, None], matrix, 0.0),
+        diagonal=xp.astype(usable, scale.dtype),
+        response=xp.where(usable, before.correlation, 0.0),
+        rss=xp.ones_like(before.spread),
+        selected=xp.zeros_like(usable),
+        arrival=xp.zeros_like(usable, dtype=xp.int32),
+    )
+    return model, status
+
+
+class GroupSearch:
     """The steps of a search, around what stays the same throughout."""
 
-    def __init__(self, problems: Problems, rule: Rule, primitives: Primitives) -> None:
-        self.problems, self.rule, self.primitives = problems, rule, primitives
-        self.xp, self.on = namespace(problems.xy), device(problems.xy)
-        label, first, bands, place = grouping(rule.groups)
-        self.label, self.first, self.place = (
-            asarray_like(x, problems.xy) for x in (label, first, place)
-        )
+    def __init__(self, problems: Problems, rule: Rule, trials: Trials) -> None:
+        self.problems, self.rule, self.trials = problems, rule, trials
+        self.xp, self.loops, self.label = trials.xp, trials.loops, trials.label
+        _, first, bands, place = grouping(rule.groups)
+        self.first, self.place = (asarray_like(x, problems.xy) for x in (first, place))
         self.bands = [(asarray_like(which, problems.xy), width) for which, width in bands]
-        self.trials = Trials(self.label, rule.tol.collinear, primitives)
-        self.columns = self.trials.columns
-        self.groups = self.columns[: len(first)]
+        self.groups = trials.columns[: len(first)]
 
-    def begin(self, before: Standardised) -> State:
-        """The models of the forced and the starting groups."""
-        xp, rule = self.xp, self.rule
-        model, status = self._empty_model(before)
+    def run(self, model: Model, status: Array, before: Standardised) -> State:
+        """Search from the empty `model`, until no problem has a move."""
+        xp = self.xp
         if self.problems.force is not None or self.problems.start is not None:
-            model, short = self._start(model, before.usable)
-            status = flag(status, short, COLLINEAR)
+            model, status = self._start(model, status, before.usable)
         zeros = xp.zeros_like(self._by_group(model.diagonal))
-        no, n_steps = zeros != 0, xp.zeros_like(status)
-        padding = (n_steps, *[xp.full_like(model.rss, xp.nan)] * 2) if rule.trace else ()
-        path = tuple(xp.broadcast_to(x[:, None], (x.shape[0], rule.max_steps)) for x in padding)
-        moves = Moves(no, zeros, zeros, no, no)
-        return State(model, moves, status & FAILED == 0, no[:, 0], n_steps, status, path)
+        no, path = zeros != 0, Path.empty(before, self.rule)
+        moves, n_steps = Moves(no, zeros, zeros, no, no, no), xp.zeros_like(status)
+        state = State(model, moves, status & FAILED == 0, no[:, 0], n_steps, status, path)
+        return self.loops.while_loop(lambda state: xp.any(state.moving), self._step, state)
 
-    def _empty_model(self, before: Standardised) -> tuple[Model, Array]:
-        """The correlations, and the status after a check of them all. A failure has zeros."""
-        xp, usable, scale = self.xp, before.usable, before.scale
-        columns = xp.broadcast_to(self.columns, usable.shape)
-        matrix = self.problems.source.block(self.problems.design, columns)
-        matrix = matrix * scale[:, :, None] * scale[:, None, :]
-        matrix = xp.where(usable[:, :, None] & usable[:, None, :], matrix, 0.0)
-        status = flag(before.status, ~xp.all(xp.isfinite(matrix), axis=(1, 2)), NONFINITE)
-        if self.rule.checked:
-            skew = xp.any(matrix - matrix.mT > self.rule.tol.asymmetry, axis=(1, 2))
-            status = flag(status, skew, NOT_COVARIANCE)
-        usable = usable & (status & FAILED == 0)[:, None]
-        model = Model(
-            matrix=xp.where(usable[:, :, None], matrix, 0.0),
-            diagonal=xp.astype(usable, scale.dtype),
-            response=xp.where(usable, before.correlation, 0.0),
-            rss=xp.ones_like(before.spread),
-            selected=xp.zeros_like(usable),
-            arrival=xp.zeros_like(usable, dtype=xp.int32),
-        )
-        return model, status
-
-    def _start(self, model: Model, usable: Array) -> tuple[Model, Array]:
-        """Add the forced groups and then the starting ones. Say if any column was left out."""
+    def _start(self, model: Model, status: Array, usable: Array) -> tuple[Model, Array]:
+        """Add the forced groups and then the starting ones, and flag any column left out."""
         xp, start, force = self.xp, self.problems.start, self.problems.force
         priority = wanted = xp.zeros_like(model.arrival)
         if start is not None:
@@ -162,39 +152,61 @@ class Search:
             return self._move(model, group), xp.where(self.groups == group[:, None], 0, queue)
 
         carry = model, self._by_group(priority)
-        model, _ = self.primitives.loop(lambda carry: xp.any(carry[1] > 0), add_next, carry)
-        return model, xp.any((wanted > 0) & ~model.selected, axis=-1)
+        model, _ = self.loops.while_loop(lambda carry: xp.any(carry[1] > 0), add_next, carry)
+        left_out = (wanted > 0) & ~model.selected
+        room = (self._df(model) >= 2) & (self._size(model) < self.rule.max_size)
+        status = flag(status, xp.any(left_out, axis=-1), COLLINEAR)
+        return model, flag(status, room & self._any_clear(model, left_out), self.rule.on_refusal)
 
-    def step(self, state: State) -> State:
+    def _any_clear(self, model: Model, columns: Array) -> Array:
+        """Whether any of these `columns` is more than a combination of those in the model."""
+        return self.xp.any(
+            columns & stands_clear(self.rule, model.diagonal, model.response), axis=-1
+        )
+
+    def _step(self, state: State) -> State:
         """Try every move, and make each problem's best if it is good enough."""
-        xp, rule, tol, model = self.xp, self.rule, self.rule.tol, state.model
-        moves, status = self._survey(model), state.status
-        if rule.checked:
-            negative = xp.any((model.diagonal < -tol.indefinite) & ~model.selected, axis=-1)
-            negative |= xp.any(moves.improper, axis=-1) | (model.rss < -tol.indefinite)
-            status = flag(status, negative, NOT_COVARIANCE)
-
+        xp, rule, model = self.xp, self.rule, state.model
+        moves = self._survey(model)
+        status = self._check(model, moves, state.status)
         group, moving = self._choose(model, moves, state.just_added)
         spent = state.n_steps >= rule.max_steps
         status = flag(status, moving & spent, STEP_LIMIT)
         moving = moving & ~spent & (status & FAILED == 0)
+
         after, path = self._move(model, xp.where(moving, group, -1)), state.path
-        chosen = Cells(group, *moves.inside.shape)
-        dropped = chosen.get(moves.inside)
-        if rule.trace:
-            column = xp.astype(xp.take(self.first, group), xp.int32) + 1
-            entry = (
-                xp.where(dropped, -column, column),
-                chosen.get(self._f_ratio(moves, model.rss, self._df(model))),
-                xp.where(after.rss > tol.floor, after.rss, 0.0),
-            )
-            steps = xp.arange(rule.max_steps, dtype=xp.int32, device=self.on)
-            now = (steps == state.n_steps[:, None]) & moving[:, None]
-            path = tuple(xp.where(now, x[:, None], old) for x, old in zip(entry, path, strict=True))
-        took_turn = moving & (chosen.get(moves.rank) > 0)
-        just_added = xp.where(took_turn, ~dropped, state.just_added)
+        move = map_fields(Cells(group, *moves.inside.shape).get, moves)
+        if path is not None:
+            path = path.append(self._entry(group, move, model, after), state.n_steps, moving)
+        just_added = xp.where(moving & (move.rank > 0), ~move.inside, state.just_added)
         n_steps = state.n_steps + xp.astype(moving, xp.int32)
         return State(after, moves, moving, just_added, n_steps, status, path)
+
+    def _check(self, model: Model, moves: Moves, status: Array) -> Array:
+        """Flag a matrix that is indefinite, and a column that matters but that `tol` bars."""
+        xp, rule, lowest = self.xp, self.rule, -self.rule.tol.indefinite
+        if rule.untrusted_matrix:
+            negative = xp.any((model.diagonal < lowest) & ~model.selected, axis=-1)
+            negative |= xp.any(moves.improper, axis=-1) | (model.rss < lowest)
+            status = flag(status, negative, NOT_COVARIANCE)
+        if rule.on_refusal:
+            dormant = (model.arrival > 0) & ~model.selected
+            barred = self._any_clear(model, dormant) | xp.any(moves.barred, axis=-1)
+            status = flag(status, barred, rule.on_refusal)
+        return status
+
+    def _entry(self, group: Array, move: Moves, model: Model, after: Model) -> Path:
+        """The path's record of each problem's `move`, (B,)."""
+        xp, floor = self.xp, self.rule.tol.floor
+        column = xp.astype(xp.take(self.first, group), xp.int32) + 1
+        mse = maximum(xp.minimum(model.rss, after.rss), floor)
+        mse /= xp.minimum(self._df(model), self._df(after))
+        return Path(
+            move=xp.where(move.inside, -column, column),
+            f=xp.where(move.rank > 0, move.change / move.rank / mse, xp.nan),
+            rss=xp.where(after.rss > floor, after.rss, 0.0),
+            df=move.rank,
+        )
 
     def _choose(self, model: Model, moves: Moves, just_added: Array) -> tuple[Array, Array]:
         """Each problem's next group, and whether to move it."""
@@ -239,7 +251,7 @@ class Search:
         f = self._f_ratio(moves, model.rss, df)
         if rule.criterion == "f":
             return f, enter, remove
-        log_p = self.primitives.log_tail(f, moves.rank, self._larger(moves, model.rss, df)[1])
+        log_p = self.loops.log_f_tail(f, moves.rank, self._larger(moves, model.rss, df)[1])
         return -log_p, -xp.log(enter), -xp.log(remove)
 
     def _penalty(self, n: Array, size: Array) -> Array:
@@ -261,62 +273,75 @@ class Search:
     def _survey(self, model: Model) -> Moves:
         """Try the move of every group."""
         xp = self.xp
-        parts = zip(*(self._survey_band(model, *band) for band in self.bands), strict=True)
-        return Moves(*(xp.take(xp.concat(x, axis=1), self.place, axis=1) for x in parts))
+        bands = (self._survey_band(model, *band) for band in self.bands)
+        return map_fields(lambda *x: xp.take(xp.concat(x, axis=1), self.place, axis=1), *bands)
 
     def _survey_band(self, model: Model, which: Array, width: int) -> Moves:
+        """Try the groups `which`, in as many turns as memory asks for."""
+        xp, count, most = self.xp, which.shape[0], self.trials.most_at_once
+        if count <= most:
+            return self._try(model, which, width)
+        turns = xp.reshape(xp.concat([which, which[: -count % most]]), (-1, most))
+        moves = self.loops.map(partial(self._try, model, width=width), turns)
+        return map_fields(lambda x: xp.concat(xp.unstack(x), axis=1)[:, :count], moves)
+
+    def _try(self, model: Model, which: Array, width: int) -> Moves:
         xp, tol = self.xp, self.rule.tol
         shape = model.rss.shape[0], which.shape[0]
-        trial = self.trials.attempt(model, which[None, :], width)
-        rise, fall, growth = (xp.reshape(x, shape) for x in (trial.rise, trial.fall, trial.growth))
+        trial = self.trials.attempt(model, which[None, :], width)._replace(scratch=None)
+        trial = map_fields(lambda x: xp.reshape(x, (*shape, *x.shape[1:])), trial)
+        rise, fall, rss = trial.rise, trial.fall, model.rss[:, None]
         inside = xp.take(self._by_group(model.arrival), which, axis=1) > 0
-        loss = xp.where(rise - fall > tol.floor * fall, rise - fall, 0.0)
+        loss = xp.where(rise - fall > 32 * xp.finfo(rss.dtype).eps * fall, rise - fall, 0.0)
         # Columns that were refused only for their inflation could keep the rank but not the fit.
-        slack = tol.tie**0.5 * (rise + xp.abs(model.rss / self._df(model))[:, None]) + tol.noise
-        redundant = inside & (growth == 0) & (loss <= slack)
-        improper = ~inside & (fall > model.rss[:, None] + tol.indefinite)
-        if self.rule.checked:
-            negative = (trial.diagonal < -tol.indefinite) & ~trial.selected
-            own = self.label == which[:, None]
-            improper |= xp.any(xp.reshape(negative, (*shape, self.rule.p)) & own, axis=-1)
-        return Moves(inside, xp.abs(growth), xp.where(inside, loss, fall), redundant, improper)
+        slack = tol.tie**0.5 * (rise + xp.abs(rss / self._df(model)[:, None])) + tol.noise
+        redundant = inside & (trial.growth == 0) & (loss <= slack)
+        left_out = (self.label == which[:, None]) & ~trial.selected
+        improper = ~inside & (fall > rss + tol.indefinite)
+        if self.rule.untrusted_matrix:
+            improper |= xp.any(left_out & (trial.diagonal < -tol.indefinite), axis=-1)
+        barred = self._bars_a_gain(model, trial, left_out & ~inside[:, :, None])
+        change = xp.where(inside, loss, fall)
+        return Moves(inside, xp.abs(trial.growth), change, redundant, improper, barred)
+
+    def _bars_a_gain(self, model: Model, trial: Trial, left_out: Array) -> Array:
+        """Whether one of the columns that an add has `left_out` (B, L, p) might have mattered."""
+        xp, rule = self.xp, self.rule
+        left_out = left_out & stands_clear(rule, trial.diagonal, trial.response)
+        if not (rule.on_refusal and rule.forward) or surely(left_out, lambda: not left_out.any()):
+            return xp.zeros_like(trial.busy)
+        gains = hidden_gain(rule, trial.diagonal, trial.response, maximum)
+        gain = xp.max(xp.where(left_out, gains, 0.0), axis=-1)
+        # A second search costs only time, so any doubt will do. A remark needs an F that AIC takes.
+        least_f = 2.0 if rule.on_refusal == COLLINEAR else 0.0
+        df = self._df(model)[:, None] - trial.growth
+        return (df >= 2) & (trial.rss > rule.tol.floor) & (gain * df > least_f * trial.rss)
 
     def _move(self, model: Model, group: Array) -> Model:
         """Add or drop each problem's `group` (-1 for none), unless there is no room for it."""
         xp = self.xp
         trial = self.trials.attempt(model, group[:, None], self.bands[-1][1])
         room = xp.minimum(self._df(model) - 1, self.rule.max_size - self._size(model))
-        made = (trial.growth <= room)[:, None]
-        selected = xp.where(made, trial.selected, model.selected)
-        own = self.label == group[:, None]
+        made, own = trial.growth <= room, self.label == group[:, None]
+        diagonal, response, rss, selected = where_each(
+            made,
+            (trial.diagonal, trial.response, trial.rss, trial.selected),
+            (model.diagonal, model.response, model.rss, model.selected),
+        )
         entered = xp.any(own & selected, axis=-1, keepdims=True)
         arrival = xp.where(entered, xp.max(model.arrival, axis=-1, keepdims=True) + 1, 0)
-        weighted = trial.rows * xp.where(made, trial.weights, 0.0)[:, :, None]
+        matrix = self.trials.matrix_after(model, trial, made)
         return Model(
-            matrix=model.matrix - weighted.mT @ trial.rows,
-            diagonal=xp.where(made, trial.diagonal, model.diagonal),
-            response=xp.where(made, trial.response, model.response),
-            rss=xp.where(made[:, 0], model.rss + (trial.rise - trial.fall), model.rss),
-            selected=selected,
-            arrival=xp.where(own, arrival, model.arrival),
+            matrix, diagonal, response, rss, selected, xp.where(own, arrival, model.arrival)
         )
 
-    def finish(self, state: State, before: Standardised) -> Outcome:
-        """The outcome of searches whose last step moved nothing."""
-        xp, rule, model, status = self.xp, self.rule, state.model, state.status
-        if rule.checked:  # No column may explain more than is left to explain.
-            slack = rule.tol.indefinite
-            bound = (model.diagonal + slack) * (model.rss + slack)[:, None]
-            excess = (model.response * model.response > bound) & ~model.selected
-            status = flag(status, xp.any(excess, axis=-1), NOT_COVARIANCE)
-        leverage = None
+    def final_models(self, state: State, before: Standardised) -> Swept:
+        model, leverage = state.model, None
         if before.centre is not None:
-            z = xp.where(model.selected, before.centre, 0.0)
-            on_diagonal = self.columns[:, None] == self.columns
-            matrix = xp.where(on_diagonal, model.diagonal[:, None, :], model.matrix)
-            leverage = -xp.vecdot(z, (matrix @ z[:, :, None])[:, :, 0])
-        path_move, path_f, path_rss = state.path or (None, None, None)
-        swept = Swept(
+            leverage = self.trials.leverage(
+                model, self.xp.where(model.selected, before.centre, 0.0)
+            )
+        return Swept(
             selected=model.selected,
             diagonal=model.diagonal,
             response=model.response,
@@ -324,23 +349,24 @@ class Search:
             df=self._df(model),
             leverage=leverage,
             n_steps=state.n_steps,
-            status=status,
-            path_move=path_move,
-            path_f=path_f,
-            path_rss=path_rss,
+            status=state.status,
+            path=state.path,
         )
-        swept = settle(swept, rule)
+
+    def finish(self, state: State, swept: Swept, before: Standardised) -> Outcome:
+        """The outcome of searches whose last step moved nothing, and whose RSS has been judged."""
+        xp = self.xp
         f_ratio = xp.take(self._f_ratio(state.moves, swept.rss, swept.df), self.label, axis=1)
         rank = xp.take(state.moves.rank, self.label, axis=1)
-        outcome = conclude(self.problems, before, swept, f_ratio, rule)
-        return outcome._replace(f_df=xp.where((status & FAILED == 0)[:, None], rank, xp.nan))
+        outcome = to_original_units(self.problems, before, swept, f_ratio, self.rule)
+        return outcome._replace(f_df=xp.where((swept.status & FAILED == 0)[:, None], rank, xp.nan))
 
     def _larger(self, moves: Moves, rss: Array, df: Array) -> tuple[Array, Array]:
         """The floored RSS and the residual df of the larger model of each move, (B, G)."""
         xp, floor = self.xp, self.rule.tol.floor
         rss = rss[:, None] - xp.where(moves.inside, 0.0, moves.change)
         df = df[:, None] - xp.where(moves.inside, 0.0, moves.rank)
-        return xp.where(rss > floor, rss, floor), df
+        return maximum(rss, floor), df
 
     def _f_ratio(self, moves: Moves, rss: Array, df: Array) -> Array:
         rss, df = self._larger(moves, rss, df)

@@ -3,7 +3,7 @@
 A lockstep move takes over a hundred array calls, which only a batch repays; a move here takes
 twenty. This path knows only the ordinary course of events. It gives up a problem that meets
 anything else (a fault, a constant or excluded column, a refusal, a perfect fit, a limit), and
-`search` then does that from the start.
+`lockstep` then does that from the start.
 """
 
 from collections.abc import Callable
@@ -12,10 +12,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem.formulas import explains_too_much, is_perfect, tie_with, worthwhile
-from ..problem.problems import Outcome, Problems
+from ..problem import formulas
+from ..problem.loops import Loops
+from ..problem.problems import Outcome, Problems, outcome_layout
 from ..problem.rule import Rule, least_square
 from ..problem.thresholds import Thresholds
+from . import lockstep
+
+
+def solve(problems: Problems, rule: Rule, loops: Loops) -> Outcome | None:
+    """Search each problem singly, and then the unusual ones in `lockstep`."""
+    count, fields, left = problems.yy.shape[0], outcome_layout(rule).items(), []
+    out = Outcome(**{name: np.zeros((count, *core), dtype) for name, (core, dtype) in fields})
+    for b in range(count):
+        if outcome := search_one(from_batch(problems, b), rule, loops.stopped):
+            out.write(b, outcome)
+        else:
+            left.append(b)
+    if left:
+        if (outcome := lockstep.solve(problems.part(left), rule, loops)) is None:
+            return None
+        out.write(left, outcome)
+    return out
 
 
 class Problem(NamedTuple):
@@ -77,7 +95,7 @@ def _limits(limits: Thresholds, b: int) -> tuple[np.ndarray, np.ndarray, int]:
     return limits.enter[at:], limits.remove[at:], limits.stride
 
 
-def solve(
+def search_one(
     problem: Problem | None, rule: Rule, stopped: Callable[[], bool] = lambda: False
 ) -> Outcome | None:
     """The outcome, with no batch axis; None if the problem is unusual, or once `stopped`."""
@@ -107,7 +125,7 @@ def _all(flags: np.ndarray) -> bool:
 
 
 class _Model:
-    """One search on the correlation scale. The names are those of `search.State`."""
+    """One search on the correlation scale. The names are those of `choice.State`."""
 
     def __init__(self, problem: Problem, rule: Rule, stopped: Callable[[], bool]) -> None:
         self.problem, self.rule, self.stopped = problem, rule, stopped
@@ -131,9 +149,12 @@ class _Model:
         if x.yx is not None:
             _require(_all(abs(self.response - x.yx * unit) <= tol.asymmetry))
         if x.x_mean is not None:
-            blur, self.centre = tol.constant * sqrt(x.weight / x.divisor), x.x_mean * self.scale
-            _require(self.spread > blur * abs(x.y_mean))
-            _require(blur * sqrt(self.centre.dot(self.centre)) < 0.5)
+            rounding_of_mean, self.centre = (
+                tol.constant * sqrt(x.weight / x.divisor),
+                x.x_mean * self.scale,
+            )
+            _require(self.spread > rounding_of_mean * abs(x.y_mean))
+            _require(rounding_of_mean * sqrt(self.centre.dot(self.centre)) < 0.5)
 
     def enter_queue(self) -> None:
         """Enter the forced columns, and then the starting ones."""
@@ -157,25 +178,40 @@ class _Model:
         adds = self.response * self.response / self.diagonal
         drops, best = adds + self.barred, adds.argmax()
         if not self.diagonal.item(best) > rule.tol.collinear:
+            self._require_no_near_collinearity()
             drops = np.where(self.barred == 0, adds, -inf)
             adds = np.where(self.diagonal > rule.tol.collinear, adds, -inf)
             best = adds.argmax()
         gain, loss = adds.item(best), -drops.item(drops.argmax())
         df, limits = self.dof - size, (enter.item((size + 1) * stride), remove.item(size * stride))
-        add, drop = worthwhile(rule, gain, loss, (rss, df, size, self.just_added), limits, max)
+        add, drop = formulas.worthwhile(
+            rule, gain, loss, (rss, df, size, self.just_added), limits, max
+        )
         if not add:  # Adds only lower the diagonal, so Clarke's test and that of its sign can wait.
-            lowest = np.where(self.selected, -1 / rule.tol.collinear, -rule.tol.indefinite)
-            _require(_all(self.diagonal > lowest))
+            lowest = np.where(self.selected, -1 / rule.tol.collinear, rule.tol.collinear)
+            if not _all(self.diagonal > lowest):
+                _require(
+                    _all(self.diagonal > np.where(self.selected, lowest, -rule.tol.indefinite))
+                )
+                self._require_no_near_collinearity()
             if not drop:
                 return False
         _require(len(self.path) < rule.max_steps and gain < inf)
-        k = int(((adds if add else drops) >= tie_with(rule, gain if add else -loss)).argmax())
+        k = int(
+            ((adds if add else drops) >= formulas.tie_with(rule, gain if add else -loss)).argmax()
+        )
         _require(drop or self.diagonal.item(k) > rule.tol.collinear)  # A tie with a collinear one.
         fall = self._sweep(k)
         f = fall * (df - 1) / self.rss if add else -fall * df / rss
         self.path.append((k + 1 if add else -1 - k, f, self.rss))
         self.just_added = add
         return True
+
+    def _require_no_near_collinearity(self) -> None:
+        """A column that `tol` bars must be a mere combination of those in the model."""
+        barred = (self.diagonal <= self.rule.tol.collinear) & ~self.selected
+        barred &= formulas.stands_clear(self.rule, self.diagonal, self.response)
+        _require(not (self.rule.on_refusal and np.count_nonzero(barred)))
 
     def _sweep(self, k: int) -> float:
         """Sweep on k. Returns the fall in RSS."""
@@ -202,7 +238,7 @@ class _Model:
 
     def _check_covariance(self) -> None:
         """That no column explains more than is left, and that the pivots' rows agree."""
-        excess = explains_too_much(self.rule, self.diagonal, self.response, self.rss)
+        excess = formulas.explains_too_much(self.rule, self.diagonal, self.response, self.rss)
         _require(not np.count_nonzero(excess & ~self.selected))
         pivots = np.array(self.pivots, np.intp)
         block, scale = self.problem.matrix[pivots[:, None], pivots], self.scale[pivots]
@@ -222,14 +258,15 @@ class _Model:
         x, rule, inside, rss = self.problem, self.rule, self.selected, self.rss
         real, df, tss = self.diagonal.dtype.type, self.dof - self.size, x.yy * x.divisor
         beta, unit, mse = np.where(inside, self.response, 0), self.scale * self.spread, rss / df
-        _require(not is_perfect(rule, rss, float(beta.dot(beta))))
-        if rule.checked:
+        squares = float(beta.dot(beta))
+        _require(not formulas.is_perfect(rule, rss, squares))
+        _require(not (rule.on_tiny_rss and formulas.is_unresolved(rule, rss, squares)))
+        if rule.untrusted_matrix:
             self._check_covariance()
 
-        pivot = abs(self.diagonal)
-        change = self.response * self.response / pivot
-        to_enter = change * (df - 1) / np.maximum(rss - change, rule.tol.floor)
-        to_enter = np.where(self.diagonal > (rule.tol.collinear if df >= 2 else inf), to_enter, nan)
+        outside = (~inside).astype(real)
+        f = formulas.f_ratio(rule, self.diagonal, self.response, outside, (rss, df), np.maximum)
+        defined = inside | (self.diagonal > (rule.tol.collinear if df >= 2 else inf))
         intercept, leverage = 0.0, x.divisor / x.weight if rule.intercept else 0.0
         if self.centre is not None:
             intercept = x.y_mean - float(beta.dot(self.centre)) * self.spread
@@ -238,8 +275,8 @@ class _Model:
         outcome = Outcome(
             selected=inside,
             coef=beta * unit,
-            stderr=np.sqrt(pivot * inside * mse) * unit,
-            f_ratio=np.where(inside, change / mse, to_enter),
+            stderr=np.sqrt(abs(self.diagonal) * inside * mse) * unit,
+            f_ratio=np.where(defined, f, nan),
             intercept=real(intercept),
             intercept_stderr=real(sqrt(mse * leverage) * self.spread),
             rss=real(rss * tss),

@@ -1,34 +1,24 @@
 """Try the moves of many groups of columns side by side, each on its own copy of a model.
 
-To *add* a group, its columns are swept in one by one, and any that fails Clarke's test is passed
-over and lies dormant. To *drop* it, its columns are swept out, and dormant columns of other groups
-take their places if they now can. The sweeps are deferred as in `search`, so trying a group of m
-columns costs O(m^2 p).
+To *add* a group, its columns enter one by one, and any that fails Clarke's test is passed over and
+lies dormant. To *drop* it, its columns leave, and dormant columns of other groups take their places
+if they now can. `Trials` is that procedure, and a subclass does the algebra of one column's move.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
 
-from ..._arrays import Array, device, namespace
-from ..problem.cells import Cells
+from ..._arrays import Array, device, map_fields, namespace
+from ..problem.loops import Loops
+from ..problem.shortcuts import Cells
 
 _OWN = 2**31 - 1  # The priority of a group's own columns in its trial, above any dormant column's.
 
-Pair: TypeAlias = tuple[Array, Array]
-
-
-class Primitives(NamedTuple):
-    """What the array API lacks."""
-
-    loop: Callable[[Callable, Callable, Any], Any]  # As ``lax.while_loop``.
-    store: Callable[[Pair, Array, Pair], Pair]  # ``x[:, i] = value`` for both, perhaps in place.
-    log_tail: Callable[[Array, Array, Array], Array]  # (F, numerator's df, df) -> log p
-
 
 class Model(NamedTuple):
-    """The correlation matrices, swept on the selected columns."""
+    """The models, on the correlation scale."""
 
-    matrix: Array  # (B, p, p): only the entries off the diagonal are kept up to date
+    matrix: Any  # What the `Trials` keep of each problem, such as its swept matrix.
     diagonal: Array  # (B, p)
     response: Array  # (B, p)
     rss: Array  # (B,)
@@ -39,8 +29,10 @@ class Model(NamedTuple):
 class Trial(NamedTuple):
     """N moves in the making, each on its own copy of a model."""
 
+    scratch: Any  # What the `Trials` keep of each.
     diagonal: Array  # (N, p)
     response: Array  # (N, p)
+    rss: Array  # (N,)
     selected: Array  # (N, p)
     queue: Array  # (N, p) int32: the priority of a column that is yet to be tried, or 0
     pivot: Array  # (N,): the next column
@@ -48,37 +40,75 @@ class Trial(NamedTuple):
     growth: Array  # (N,): the change in rank
     rise: Array  # (N,): of the RSS, as columns left
     fall: Array  # (N,): of the RSS, as columns entered
-    rows: Array  # (N, 2m, p): the deferred sweeps
-    weights: Array  # (N, 2m)
-    length: Array  # (): how many of them there are
 
 
-class Trials:
+class Proposal(NamedTuple):
+    """The trials as they would be, if each busy one moved its pivot."""
+
+    scratch: Any
+    diagonal: Array
+    response: Array
+    rss: Array
+
+
+def repeated(x: Array, times: int) -> Array:
+    """Each entry of the batch `x`, so many times over."""
+    xp, (count, *core) = namespace(x), x.shape
+    copies = xp.broadcast_to(x[:, None, ...], (count, times, *core))
+    return xp.reshape(copies, (count * times, *core))
+
+
+def where_each(mask: Array, new: Any, old: Any) -> Any:
+    """Of like tuples of arrays, `new` for the problems in `mask`, and `old` for the others."""
+    xp = namespace(mask)
+    return map_fields(lambda a, b: xp.where(mask[(..., *[None] * (a.ndim - 1))], a, b), new, old)
+
+
+class Trials(ABC):
     """Trials of the groups that `label` (p,) puts the columns in, at the collinearity `tol`."""
 
-    def __init__(self, label: Array, tol: float, primitives: Primitives) -> None:
-        self.label, self.tol, self.primitives = label, tol, primitives
+    most_at_once = 2**31
+    """How many groups of each problem there is room to try together."""
+
+    def __init__(self, label: Array, tol: float, loops: Loops) -> None:
+        self.label, self.tol, self.loops = label, tol, loops
         self.xp, self.on = namespace(label), device(label)
         self.columns = self.xp.arange(label.shape[0], device=self.on)
 
+    @abstractmethod
+    def _scratch(self, model: Model, copies: int, width: int) -> Any:
+        """What so many `copies` of each model start with, to try groups of `width` columns."""
+
+    @abstractmethod
+    def _propose(self, model: Model, trial: Trial, d: Array, v: Array) -> Proposal:
+        """Move each pivot, whose entries in the diagonal and the response are `d` and `v`."""
+
+    @abstractmethod
+    def _accept(self, trial: Trial, proposal: Proposal, moved: Array) -> Any:
+        """The scratch, once the trials that `moved` have taken the `proposal`: all, or none."""
+
+    @abstractmethod
+    def matrix_after(self, model: Model, trial: Trial, made: Array) -> Any:
+        """`Model.matrix`, once the moves of one trial each have been `made`."""
+
+    @abstractmethod
+    def leverage(self, model: Model, z: Array) -> Array:
+        """z' inv(R) z over the model's columns; `z` is zero in the others."""
+
     def attempt(self, model: Model, groups: Array, width: int) -> Trial:
         """Try `groups` (B or 1, L) of at most `width` columns: B * L trials, problem by problem."""
-        xp, p = self.xp, self.label.shape[0]
-        shape = model.rss.shape[0], groups.shape[1], p
-        count = shape[0] * shape[1]
-
-        def each(x: Array) -> Array:
-            x = x if x.ndim == 3 else x[:, None, :]
-            return xp.reshape(xp.broadcast_to(x, shape), (count, p))
-
-        own, selected = each(self.label == groups[:, :, None]), each(model.selected)
+        xp, (count, p), copies = self.xp, model.selected.shape, groups.shape[1]
+        own = xp.broadcast_to(self.label == groups[:, :, None], (count, copies, p))
+        own, selected = xp.reshape(own, (count * copies, p)), repeated(model.selected, copies)
         dropping = xp.any(own & selected, axis=-1, keepdims=True)
         dormant = xp.where((model.arrival > 0) & ~model.selected, _OWN - model.arrival, 0)
-        queue = xp.where(dropping & ~own, each(dormant), 0)
-        zeros = xp.zeros(count, dtype=model.rss.dtype, device=self.on)
+        queue = xp.where(dropping & ~own, repeated(dormant, copies), 0)
+        zeros = xp.zeros(count * copies, dtype=model.rss.dtype, device=self.on)
         trial = Trial(
-            diagonal=each(model.diagonal),
-            response=each(model.response),
+            scratch=self._scratch(model, copies, width),
+            diagonal=repeated(model.diagonal, copies),
+            response=repeated(model.response, copies),
+            rss=repeated(model.rss, copies),
             selected=selected,
             queue=xp.where(own & (selected == dropping), _OWN, queue),
             pivot=None,
@@ -86,15 +116,10 @@ class Trials:
             growth=zeros,
             rise=zeros,
             fall=zeros,
-            rows=xp.zeros((count, 2 * width, p), dtype=zeros.dtype, device=self.on),
-            weights=xp.zeros((count, 2 * width), dtype=zeros.dtype, device=self.on),
-            length=xp.zeros((), dtype=xp.int32, device=self.on),
         )
-        matrix = xp.reshape(model.matrix, (shape[0] * p, p))
-        top = xp.arange(count, device=self.on) // shape[1] * p
-        return self.primitives.loop(
+        return self.loops.while_loop(
             lambda trial: xp.any(trial.busy),
-            lambda trial: self._sweep(trial, xp.take(matrix, top + trial.pivot, axis=0)),
+            lambda trial: self._with_pivot(self._advance(model, trial)),
             self._with_pivot(trial),
         )
 
@@ -108,40 +133,81 @@ class Trials:
         busy = (priority == _OWN) | ((priority > 0) & (trial.growth < 0))
         return trial._replace(pivot=pivot, busy=busy)
 
-    def _sweep(self, trial: Trial, row: Array) -> Trial:
-        """Sweep each trial on its pivot, whose `row` is as the model has it."""
-        xp, k, pivots = self.xp, trial.pivot, Cells(trial.pivot, *row.shape)
+    def _advance(self, model: Model, trial: Trial) -> Trial:
+        """Move each trial's pivot, unless Clarke's test refuses it."""
+        xp, pivots = self.xp, Cells(trial.pivot, *trial.diagonal.shape)
         d, v = pivots.get(trial.diagonal), pivots.get(trial.response)
-        column = xp.take_along_axis(trial.rows, k[:, None, None], axis=-1)
-        row = row - ((column.mT * trial.weights[:, None, :]) @ trial.rows)[:, 0, :]
-        hot = self.columns == k[:, None]
-        row = xp.where(hot, (d - xp.sign(d))[:, None], row)
+        proposal = self._propose(model, trial, d, v)
 
-        # Clarke's test. While any trial refuses its pivot the others wait, so that all share one
-        # length of history, with no gaps in it.
-        weight = xp.where(trial.busy, 1 / d, 0.0)
-        diagonal = trial.diagonal - row * row * weight[:, None]
-        inflated = trial.selected & (diagonal < -1 / self.tol)
-        refused = xp.any(inflated, axis=-1) & (weight > 0)
-        proceed = ~xp.any(refused)
-        swept = trial.busy & proceed
-        weight = xp.where(swept, weight, 0.0)
-
-        moved, change = hot & swept[:, None], v * v * weight
-        diagonal = xp.where(swept[:, None], diagonal, trial.diagonal)
-        response = trial.response - row * (v * weight)[:, None]
-        history = trial.rows, trial.weights
-        rows, weights = self.primitives.store(history, trial.length, (row, weight))
-        after = trial._replace(
-            diagonal=xp.where(moved, -weight[:, None], diagonal),
-            response=xp.where(moved, (v * xp.abs(weight))[:, None], response),
-            selected=trial.selected ^ moved,
-            queue=xp.where(hot & (swept | refused)[:, None], 0, trial.queue),
-            growth=trial.growth + xp.sign(weight),
-            rise=trial.rise - xp.where(weight < 0, change, 0.0),
-            fall=trial.fall + xp.where(weight > 0, change, 0.0),
-            rows=rows,
-            weights=weights,
-            length=trial.length + xp.astype(proceed, xp.int32),
+        # While any trial refuses its pivot the others wait, so that all take their turns together.
+        inflated = trial.selected & (proposal.diagonal < -1 / self.tol)
+        refused = xp.any(inflated, axis=-1) & trial.busy & (d > 0)
+        moved = trial.busy & ~xp.any(refused)
+        hot, change = self.columns == trial.pivot[:, None], xp.where(moved, v * v / d, 0.0)
+        now = trial.diagonal, trial.response, trial.rss
+        diagonal, response, rss = where_each(moved, proposal[1:], now)
+        return trial._replace(
+            scratch=self._accept(trial, proposal, moved),
+            diagonal=diagonal,
+            response=response,
+            rss=rss,
+            selected=trial.selected ^ (hot & moved[:, None]),
+            queue=xp.where(hot & (moved | refused)[:, None], 0, trial.queue),
+            growth=trial.growth + xp.where(moved, xp.sign(d), 0.0),
+            rise=trial.rise - xp.where(d < 0, change, 0.0),
+            fall=trial.fall + xp.where(d > 0, change, 0.0),
         )
-        return self._with_pivot(after)
+
+
+class _Deferred(NamedTuple):
+    rows: Array  # (N, 2m, p)
+    weights: Array  # (N, 2m)
+    length: Array  # (): how many sweeps there are
+
+
+class SweptTrials(Trials):
+    """Trials by sweeps that are deferred as in `search`: O(m^2 p) for a group of m columns.
+
+    `Model.matrix` is the swept matrix (B, p, p), in which only the diagonal is out of date.
+    """
+
+    def _scratch(self, model: Model, copies: int, width: int) -> _Deferred:
+        xp, (count, p), real = self.xp, model.selected.shape, model.rss.dtype
+        return _Deferred(
+            xp.zeros((count * copies, 2 * width, p), dtype=real, device=self.on),
+            xp.zeros((count * copies, 2 * width), dtype=real, device=self.on),
+            xp.zeros((), dtype=xp.int32, device=self.on),
+        )
+
+    def _propose(self, model: Model, trial: Trial, d: Array, v: Array) -> Proposal:
+        xp, k, (count, p), past = self.xp, trial.pivot, model.selected.shape, trial.scratch
+        top = xp.arange(k.shape[0], device=self.on) // (k.shape[0] // count) * p
+        u = xp.take(xp.reshape(model.matrix, (count * p, p)), top + k, axis=0)
+        column = xp.take_along_axis(past.rows, k[:, None, None], axis=-1)
+        u = u - ((column.mT * past.weights[:, None, :]) @ past.rows)[:, 0, :]
+        hot, weight = self.columns == k[:, None], xp.where(trial.busy, 1 / d, 0.0)
+        u = xp.where(hot, (d - xp.sign(d))[:, None], u)
+        return Proposal(
+            (u, weight),
+            xp.where(hot, -weight[:, None], trial.diagonal - u * u * weight[:, None]),
+            xp.where(
+                hot, (v * xp.abs(weight))[:, None], trial.response - u * (v * weight)[:, None]
+            ),
+            trial.rss - v * v * weight,
+        )
+
+    def _accept(self, trial: Trial, proposal: Proposal, moved: Array) -> _Deferred:
+        xp, past, (u, weight) = self.xp, trial.scratch, proposal.scratch
+        entry = u, xp.where(moved, weight, 0.0)
+        rows, weights = self.loops.store(past[:2], past.length, entry, axis=1)
+        return _Deferred(rows, weights, past.length + xp.astype(xp.any(moved), xp.int32))
+
+    def matrix_after(self, model: Model, trial: Trial, made: Array) -> Array:
+        rows, weights, _ = trial.scratch
+        weighted = rows * self.xp.where(made[:, None], weights, 0.0)[:, :, None]
+        return model.matrix - weighted.mT @ rows
+
+    def leverage(self, model: Model, z: Array) -> Array:
+        xp, on_diagonal = self.xp, self.columns[:, None] == self.columns
+        matrix = xp.where(on_diagonal, model.diagonal[:, None, :], model.matrix)
+        return -xp.vecdot(z, (matrix @ z[:, :, None])[:, :, 0])

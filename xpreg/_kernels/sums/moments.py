@@ -10,8 +10,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._arrays import Array, device, namespace
+from ..._arrays import Array, device, has_float64, namespace
 from ..._status import BAD_WEIGHTS
+from ..._tuning import LEAST_RUN_ROWS
+
+_FLOAT32_ROWS = 256  # The most terms that are added in turn in float32: they lose a few eps.
 
 
 class Sums(NamedTuple):
@@ -37,6 +40,10 @@ class Observations(NamedTuple):
     frequencies: Array | None = None  # (D, 1, n)
     exclude: Array | None = None  # (D, 1, p): columns whose missing values do not count
 
+    def rows(self, run: slice) -> "Observations":
+        y, weights, frequencies = (x if x is None else x[..., run] for x in self[1:4])
+        return Observations(self.X[..., run, :], y, weights, frequencies, self.exclude)
+
 
 Products: TypeAlias = tuple[Array, Array, Array, Array, Array]
 """The first five fields of `Sums`."""
@@ -49,9 +56,27 @@ def products(X: Array, y: Array, w: Array | None, centre: bool, gram: bool = Tru
     """Weighted products: about zero unless `centre`, and X's left unformed unless `gram`."""
     Z, x_mean = _deviations(X, w, centre)
     z, y_mean = _deviations(y[:, None, ...].mT, w, centre)
+    xp, (n, p) = namespace(z), X.shape[-2:]
+    if gram and z.dtype == xp.float32 and n > (run := max(_FLOAT32_ROWS, 4 * p)):
+        Z, z = in_runs(Z[:, 0, ...], run), in_runs(z[:, 0, ...], run).mT
+        xx, xy, yy = (xp.sum(x, axis=1) for x in (Z.mT @ Z, z @ Z, xp.vecdot(z, z)))
+        return xx[:, None, ...], xy, yy, x_mean, y_mean[:, 0, :]
     z = z[:, 0, ...].mT
-    yy = namespace(z).vecdot(z, z)
-    return Z.mT @ Z if gram else Z, z @ Z[:, 0, ...], yy, x_mean, y_mean[:, 0, :]
+    return Z.mT @ Z if gram else Z, z @ Z[:, 0, ...], xp.vecdot(z, z), x_mean, y_mean[:, 0, :]
+
+
+def in_runs(x: Array, length: int) -> Array:
+    """The rows of `x` (D, n, c) in runs, (D, runs, length, c), with zeros after the last."""
+    xp, (count, n, c) = namespace(x), x.shape
+    if n % length:
+        zeros = xp.zeros((count, -n % length, c), dtype=x.dtype, device=device(x))
+        x = xp.concat([x, zeros], axis=1)
+    return xp.reshape(x, (count, x.shape[1] // length, length, c))
+
+
+def summing_type(dtype: str, X: Array) -> str:
+    """The type in which to add up the rows of X, for sums that have all the digits of `dtype`."""
+    return "float64" if X.shape[-2] > _FLOAT32_ROWS and has_float64(X) else dtype
 
 
 def summarise(
@@ -64,18 +89,16 @@ def summarise(
 ) -> Sums:
     """The sums of `data`, about zero unless `centre`.
 
-    With `drop_missing`, a row goes if X or the design's first response has a NaN in it.
+    With `drop_missing`, a row goes if it has a NaN in X, in a weight, or in the first response.
     """
     xp = namespace(data.X)
     X, y = (xp.astype(x, getattr(xp, dtype), copy=False) for x in data[:2])
-    w, n, dropped, status = _row_weights(data._replace(X=X, y=y), drop_missing)
+    w, n, dropped, status = row_weights(data._replace(X=X, y=y), drop_missing)
     weight = n if w is None else xp.sum(w, axis=-1)
     return Sums(*multiply(X, y, w, centre), n, weight, dropped, status)
 
 
-def _row_weights(
-    data: Observations, drop_missing: bool
-) -> tuple[Array | None, Array, Array, Array]:
+def row_weights(data: Observations, drop_missing: bool) -> tuple[Array | None, Array, Array, Array]:
     """Each row's weight (None if all are 1), the counts of rows kept and dropped, the status."""
     X, y, weights, frequencies, exclude = data
     xp, on = namespace(X), device(X)
@@ -84,21 +107,25 @@ def _row_weights(
     if weights is None and frequencies is None and not drop_missing:
         return None, n, dropped, status
 
-    w = count = xp.ones((1, 1, X.shape[-2]), dtype=X.dtype, device=on)
-    for factor in (weights, frequencies):
-        if factor is not None:
-            valid = (factor >= 0) & (factor < xp.inf)
-            status = xp.where(xp.all(valid, axis=-1), status, BAD_WEIGHTS)
-            w = w * factor
+    count = xp.ones((1, 1, X.shape[-2]), dtype=X.dtype, device=on)
+    w, gaps = count, missing_rows(X, y[:, :1, :], exclude) if drop_missing else None
+    for factor, repeats in ((weights, False), (frequencies, True)):
+        if factor is None:
+            continue
+        factor = xp.astype(factor, X.dtype, copy=False)
+        if gaps is not None:
+            gaps, factor = gaps | xp.isnan(factor), xp.where(xp.isnan(factor), 1.0, factor)
+        valid = (factor >= 0) & (factor < xp.inf)
+        status = xp.where(xp.all(valid, axis=-1), status, BAD_WEIGHTS)
+        # A row still counts in n, if the product of its weights underflows.
+        w, count = w * factor, xp.where(factor > 0, count * factor if repeats else count, 0.0)
+    if gaps is not None:
+        dropped = xp.sum(xp.where(gaps, count, 0.0), axis=-1)
+        w, count = xp.where(gaps, 0.0, w), xp.where(gaps, 0.0, count)
+    n = xp.sum(count, axis=-1)
     if weights is not None and frequencies is not None:
-        lost = xp.any((w == 0) & (weights != 0) & (frequencies != 0), axis=-1)  # To underflow.
-        status = xp.where(lost, BAD_WEIGHTS, status)
-    count = xp.where(w > 0, count if frequencies is None else frequencies, 0.0)
-    if drop_missing:
-        missing = missing_rows(X, y[:, :1, :], exclude)
-        dropped = xp.sum(xp.where(missing, count, 0.0), axis=-1)
-        w, count = xp.where(missing, 0.0, w), xp.where(missing, 0.0, count)
-    return w, xp.sum(count, axis=-1), dropped, status
+        status = xp.where((n > 0) & xp.all(w == 0, axis=-1), BAD_WEIGHTS, status)
+    return w, n, dropped, status
 
 
 def missing_rows(X: Array, y: Array, exclude: Array | None) -> Array:
@@ -178,8 +205,17 @@ def _outer(x: Array, y: Array, weight: Array) -> tuple[Array, Array, Array]:
     return x[..., :, None] * x[..., None, :], x * y[..., None], y * y
 
 
-def summarise_in_tiles(data: Observations, dtype: str, tile: int, **how: Any) -> Sums:
-    """`summarise`, a few designs or a run of rows at a time: no copy outgrows `tile` cells."""
+def summarise_in_tiles(data: Observations, dtype: str, tile: int | None, **how: Any) -> Sums:
+    """`summarise`, in the `summing_type`, and with no copy of more than `tile` cells if given."""
+    xp, wide = namespace(data.X), summing_type(dtype, data.X)
+    sums = summarise(data, wide, **how) if tile is None else _by_tiles(data, wide, tile, **how)
+    if wide == dtype:
+        return sums
+    return Sums._make([*(xp.astype(x, getattr(xp, dtype)) for x in sums[:-1]), sums.status])
+
+
+def _by_tiles(data: Observations, dtype: str, tile: int, **how: Any) -> Sums:
+    """`summarise`, a few designs or a run of rows at a time."""
     xp = namespace(data.X)
     *_, n, p = data.X.shape
     designs = max(x.shape[0] for x in data if x is not None)
@@ -189,15 +225,11 @@ def summarise_in_tiles(data: Observations, dtype: str, tile: int, **how: Any) ->
 
     def part(first: int, top: int) -> Sums:
         some = slice(first, min(first + group, designs))
-        pieces: list[Array] = [x if x is None or x.shape[0] == 1 else x[some, ...] for x in data]
-        X, y, weights, frequencies, exclude = pieces
+        piece = Observations._make(
+            x if x is None or x.shape[0] == 1 else x[some, ...] for x in data
+        )
         if n > rows:
-            run = slice(top, min(top + rows, n))
-            X = X[..., run, :]
-            y, weights, frequencies = (
-                x if x is None else x[..., run] for x in (y, weights, frequencies)
-            )
-        piece = Observations(X, y, weights, frequencies, exclude)
+            piece = piece.rows(slice(top, min(top + rows, n)))
         return summarise(piece, dtype, **how)
 
     starts = range(0, designs, group)
@@ -215,4 +247,4 @@ def summarise_in_tiles(data: Observations, dtype: str, tile: int, **how: Any) ->
 
 def least_rows(p: int) -> int:
     """The shortest run of rows whose products repay the cost of merging them."""
-    return max(1024, p)
+    return max(LEAST_RUN_ROWS, p)

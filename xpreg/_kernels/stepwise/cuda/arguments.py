@@ -6,15 +6,12 @@ from typing import Any
 import numpy as np
 
 from ...._arrays import Array
-from ...problem.problems import Outcome, Problems
+from ...problem.problems import OUTCOME_FIELDS, PROBLEM_FIELDS, Outcome, Problems
 from ...problem.rule import Rule, Tolerances
 
 _VIEW = np.dtype([("data", "u8"), ("row_stride", "i8"), ("column_stride", "i8")], align=True)
-_EXACT = {
-    **dict.fromkeys(["offset", "design"], "int64"),
-    **dict.fromkeys(["status", "n_steps", "path_move"], "int32"),
-    **dict.fromkeys(["force", "start", "exclude", "selected"], "bool"),
-}
+_EXACT = {name: x.dtype for name, x in (PROBLEM_FIELDS | OUTCOME_FIELDS).items() if x.dtype}
+_EXACT["offset"] = "int64"
 
 
 @cache
@@ -33,8 +30,8 @@ def structs(real: str) -> dict[str, np.dtype]:
             ("i8", "count order stride"),
         ),
         "Rule": record(
-            ("i4", "p max_features max_size max_steps capacity"),
-            ("?", "forward backward greedy intercept checked trace"),
+            ("i4", "p max_features max_size max_steps capacity on_refusal on_tiny_rss"),
+            ("?", "forward backward greedy intercept untrusted_matrix trace"),
         ),
         "Tolerances": record((real, " ".join(Tolerances._fields))),
         "Outcome": record(

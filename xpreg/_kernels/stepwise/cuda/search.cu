@@ -41,11 +41,12 @@ struct Outcome {
 
 struct Tolerances {
     real collinear, tie, noise, floor, constant, asymmetry, indefinite;
+    real resolution, pivot_noise, product_noise, finest;
 };
 
 struct Rule {
-    int p, max_features, max_size, max_steps, capacity;
-    bool forward, backward, greedy, intercept, checked, trace;
+    int p, max_features, max_size, max_steps, capacity, on_refusal, on_tiny_rss;
+    bool forward, backward, greedy, intercept, untrusted_matrix, trace;
 };
 
 // Each team works in rows of p + TAIL numbers: VECTORS rows of vectors, and then the history. The
@@ -156,6 +157,11 @@ struct Search {
     __device__ real in_units(real share) const { return share * spread * spread * in.divisor(b); }
     __device__ bool has_room() const { return df() >= 2 && size < rule.max_size; }
 
+    // Whether more than rounding error is left of a column outside the model.
+    __device__ bool stands_clear(int j) const {
+        return diagonal[j] > tol.pivot_noise || fabs(response[j]) > tol.product_noise;
+    }
+
     __device__ void flag(bool condition, int fault) {
         if (condition && !failed()) status |= fault;
     }
@@ -163,7 +169,7 @@ struct Search {
     __device__ void run() {
         standardise();
         if (!failed()) search();
-        if (!failed()) settle();
+        if (!failed()) judge_rss();
         if (failed()) {
             report_failure();
         } else {
@@ -176,8 +182,8 @@ struct Search {
     // Find the scales, and check all that can be checked before the search.
     __device__ void standardise() {
         const real y_mean = in.y_mean ? in.y_mean(b) : 0;
-        const real blur = tol.constant * sqrt(in.weight(b) / in.divisor(b));
-        const bool responds = spread > blur * fabs(y_mean);
+        const real rounding_of_mean = tol.constant * sqrt(in.weight(b) / in.divisor(b));
+        const bool responds = spread > rounding_of_mean * fabs(y_mean);
         bool finite = isfinite(in.yy(b)) && isfinite(y_mean);
         finite = finite && isfinite(in.n(b)) && isfinite(in.weight(b));
         bool improper = in.yy(b) < 0, constant = false;
@@ -192,7 +198,7 @@ struct Search {
             const real mean = in.x_mean ? in.x_mean(b, j) : 0, deviation = sqrt(xx);
             finite = finite && isfinite(xx) && isfinite(xy) && isfinite(yx) && isfinite(mean);
             improper |= xx < 0;
-            if (deviation > blur * fabs(mean)) {
+            if (deviation > rounding_of_mean * fabs(mean)) {
                 scale[j] = 1 / deviation;
                 improper |= responds && fabs(xy - yx) * scale[j] > tol.asymmetry * spread;
                 if (in.start && in.start(b, j) && !columns[j].priority)
@@ -264,12 +270,13 @@ struct Search {
     // The first column of the highest priority, after striking off those that cannot enter.
     __device__ Move next_in_queue() {
         const bool room = has_room();
-        bool left_out = false;
+        bool left_out = false, barred = false;
         int top = 0, k = p;
         FOR_OWN(j, p) {
             const int priority = columns[j].priority;
             if (priority != REPLAYED && !(room && diagonal[j] > tol.collinear)) {
                 left_out |= priority > 0;
+                barred |= priority > 0 && room && stands_clear(j);
                 columns[j].priority = 0;
             } else if (priority > top) {
                 top = priority;
@@ -277,6 +284,7 @@ struct Search {
             }
         }
         flag(team.any(left_out), COLLINEAR);
+        flag(team.any(barred), rule.on_refusal);
         const int priority = -team.least(-top);
         return priority ? Move{team.least(top == priority ? k : p), priority} : Move{};
     }
@@ -288,17 +296,12 @@ struct Search {
         return allowed ? response[j] * response[j] / diagonal[j] : -infinite();
     }
 
-    __device__ Move best_move(bool just_added) {
-        real gain = -infinite(), loss = -infinite();
-        FOR_OWN(j, p) {
-            const bool drop = inside(j);
-            const real change = score(j, drop);
-            if (drop) loss = larger(change, loss);
-            else gain = larger(change, gain);
-        }
-        gain = team.largest(gain);
-        loss = -team.largest(loss);
+    struct Verdict {
+        bool add, drop;
+    };
 
+    // Whether an add of this gain is to be made, or a drop of this loss; never both.
+    __device__ Verdict worthwhile(real gain, real loss, bool just_added) const {
         const int64 at = in.offset(b) + size * in.stride;
         const real enter = in.enter(at + in.stride), remove = in.remove(at);
         const real df_now = rule.greedy ? 1 : df(), df_added = rule.greedy ? 1 : df() - 1;
@@ -311,6 +314,34 @@ struct Search {
             const real rss_dropped = larger(rss + loss, tol.floor);
             drop = rule.greedy ? rss_dropped / (1 + remove) <= rss_added * (1 + enter) : just_added;
         }
+        return {add && !drop, drop};
+    }
+
+    // The most that the RSS might fall by a column that `tol` bars; or minus infinity.
+    __device__ real hidden_gain() const {
+        real gain = -infinite();
+        FOR_OWN(j, p) {
+            if (inside(j) || diagonal[j] > tol.collinear || !stands_clear(j)) continue;
+            const real pivot = larger(fabs(diagonal[j]) - tol.pivot_noise, tol.finest);
+            gain = larger(response[j] * response[j] / pivot, gain);
+        }
+        return team.largest(gain);
+    }
+
+    __device__ Move best_move(bool just_added) {
+        real gain = -infinite(), loss = -infinite();
+        FOR_OWN(j, p) {
+            const bool drop = inside(j);
+            const real change = score(j, drop);
+            if (drop) loss = larger(change, loss);
+            else gain = larger(change, gain);
+        }
+        gain = team.largest(gain);
+        loss = -team.largest(loss);
+        if (const real hidden = hidden_gain(); hidden > gain)
+            flag(worthwhile(hidden, loss, just_added).add, rule.on_refusal);
+
+        const auto [add, drop] = worthwhile(gain, loss, just_added);
         if (!add && !drop) return {};
         if (n_steps >= rule.max_steps) {
             status |= STEP_LIMIT;
@@ -338,7 +369,7 @@ struct Search {
         FOR_OWN(t, length) {
             real* const u = history(t);
             u[p + FACTOR] = u[k] * u[p + WEIGHT];
-            if (rule.checked) {
+            if (rule.untrusted_matrix) {
                 const int i = int(u[p + PIVOT]);
                 const real gap = in.matrix(top + k, i) - in.matrix(top + i, k);
                 skew |= fabs(gap) * scale[i] * own > tol.asymmetry;
@@ -363,6 +394,7 @@ struct Search {
             if (team.owns(k)) columns[k] = {REFUSED, 0};
             flag(team.any(!finite), NONFINITE);
             flag(move.priority > 0, COLLINEAR);
+            flag(true, rule.on_refusal);
             return false;
         }
 
@@ -370,7 +402,7 @@ struct Search {
         if (rule.trace && !move.priority && team.owns(n_steps)) record(move, change);
         sweep(move, v, weight);
         rss -= change;
-        if (rule.checked && team.any(skew)) diagnose();
+        if (rule.untrusted_matrix && team.any(skew)) diagnose();
         return true;
     }
 
@@ -403,16 +435,19 @@ struct Search {
     }
 
     // The last check of the matrix, and the recognition of a perfect fit.
-    __device__ void settle() {
+    __device__ void judge_rss() {
+        const real slack = fabs(rss) + tol.indefinite;
         real norm = 0;
         bool excess = false;
         FOR_OWN(j, p) {
             const real square = response[j] * response[j];
             if (inside(j)) norm += square;
-            else excess |= square > (diagonal[j] + tol.indefinite) * (rss + tol.indefinite);
+            else excess |= square > (fabs(diagonal[j]) + tol.indefinite) * slack;
         }
-        flag(rule.checked && team.any(excess), NOT_COVARIANCE);
-        if (rss <= tol.floor * (1 + team.sum(norm) / 8)) {
+        flag(rule.untrusted_matrix && team.any(excess), NOT_COVARIANCE);
+        norm = team.sum(norm);
+        flag(rss < tol.resolution * (1 + norm), rule.on_tiny_rss);
+        if (rss <= tol.floor * (1 + norm / 8)) {
             flag(true, PERFECT_FIT);
             rss = 0;
         }

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, move, namespace, to_numpy
-from ..._kernels.problem.problems import Outcome, outcome_layout
-from ..._kernels.problem.rule import Rule
-from ..._kernels.sums.prepare import CORE, Grid
-from ..._status import FallbackWarning, warn
-from ..host.run import Request, Run, on_numpy
-from . import blockwise
-from .layout import Arrays, Layout
-from .memory import size_of
-from .workers import progress_bar
-
-_HALVINGS = 8  # Beyond these, the chunks would be too small to keep a GPU busy.
+from .._arrays import Array, move, namespace, to_numpy
+from .._kernels.problem.inputs import INPUTS, Arrays, Grid, batch_of
+from .._kernels.problem.problems import Outcome, outcome_layout
+from .._kernels.problem.rule import Rule
+from .._status import FallbackWarning, warn
+from .._tuning import GPU_HALVINGS
+from .blocks import blockwise
+from .blocks.layout import Layout
+from .blocks.memory import size_of
+from .blocks.workers import progress_bar
+from .host.run import on_numpy
+from .request import Request, Run
 
 
 class Device(NamedTuple):
@@ -57,7 +57,7 @@ def select(arrays: Arrays, like: Array, rule: Rule, request: Request, device: De
     A chunk that runs out of memory is halved, as are those after it. When that has failed too
     often, or a single problem is too large, the CPU does all that remains.
     """
-    layout = blockwise.layout_of(arrays, rule.drop_missing)
+    layout = Layout.by_values(arrays, rule.drop_missing)
     xp, out = namespace(like), blockwise.allocate(layout.size, rule, like)
     solve, limit, halvings, finished = device.solve, layout.size, 0, 0
 
@@ -86,7 +86,7 @@ def select(arrays: Arrays, like: Array, rule: Rule, request: Request, device: De
                         raise
                     pending.append(chunk)
                     limit, halvings = (chunk.size + 1) // 2, halvings + 1
-                    if chunk.size == 1 or halvings > _HALVINGS:
+                    if chunk.size == 1 or halvings > GPU_HALVINGS:
                         _warn(layout.size - finished, layout.size, chunk.size, error)
                         solve, limit = on_cpu, layout.size
                 else:
@@ -107,8 +107,8 @@ def _chunk_limits(layout: Layout, rule: Rule, memory: int) -> tuple[int, int]:
     """The most designs, and the most problems, that each take half of `memory`."""
     design, problem = 1, size_of(outcome_layout(rule).values())
     for name, x in layout.arrays.items():
-        size = math.prod(x.shape[x.ndim - CORE[name] :]) * np.dtype(rule.dtype).itemsize
-        if name in ("X", "weights", "frequencies", "cov", "xx"):
+        size = math.prod(x.shape[len(batch_of(name, x)) :]) * np.dtype(rule.dtype).itemsize
+        if INPUTS[name].owner == "design":
             design += size
         else:
             problem += size

@@ -1,0 +1,160 @@
+"""QR updating, which gives the two vectors of a `choice` without squaring the condition number.
+
+Each problem is a table Q'[X y]. Its first rows span the model, whose columns form a triangle there,
+and the rows below hold the residuals of all the others. An add is one Householder reflection. A
+drop leaves the triangle with a step in it, and a small factorisation puts that right.
+"""
+
+from typing import NamedTuple
+
+from ..._arrays import Array, device, map_fields, namespace
+from ..problem.loops import Loops
+from ..problem.shortcuts import Cells
+from .trials import Model, Proposal, Trial, Trials, repeated, where_each
+
+
+class Rotated(NamedTuple):
+    """A batch of models."""
+
+    table: Array  # (B, m, p + 1), with the response last
+    position: Array  # (B, p): each column's place in the triangle; p if it is outside the model
+    rounding: Array  # (B, p + 1): the sum of squares that each column's own rounding could make
+
+
+def reflect(table: Array, column: Array, top: Array) -> Array:
+    """Reflect the rows from `top` (B,) on, so that `column` (B, m) is zero below that."""
+    xp = namespace(table)
+    rows = xp.arange(table.shape[1], device=device(table))
+    x, is_head = xp.where(rows >= top[:, None], column, 0.0), rows == top[:, None]
+    norm, head = xp.sqrt(xp.vecdot(x, x)), xp.sum(xp.where(is_head, x, 0.0), axis=-1)
+    v = xp.where(is_head, (head + xp.where(head < 0, -norm, norm))[:, None], x)
+    tau = xp.where(norm > 0, 1 / (norm * (norm + xp.abs(head))), 0.0)
+    return table - (v * tau[:, None])[:, :, None] * (v[:, None, :] @ table)
+
+
+def move(model: Rotated, k: Array, moving: Array, loops: Loops) -> Rotated:
+    """Add or drop column `k` (B,) of the problems that are `moving`."""
+    xp, position, (count, p) = namespace(k), model.position, model.position.shape
+    size, place = _size(model), Cells(k, count, p).get(position)
+    adding, dropping = (moving & (place == p))[:, None], (moving & (place < p))[:, None]
+    hot = xp.arange(p, device=device(k)) == k[:, None]
+    column = _columns(model.table, k[:, None])[:, :, 0]
+    table = reflect(model.table, xp.where(adding, column, 0.0), size)
+
+    later = dropping & (position > place[:, None]) & (position < p)
+    position = xp.where(later, position - 1, position)
+    position = xp.where(hot & adding, size[:, None], xp.where(hot & dropping, p, position))
+    model = Rotated(table, position, model.rounding)
+    return loops.switch(xp.any(dropping), (lambda x: x, lambda x: _retriangulate(x, loops)), model)
+
+
+def _retriangulate(model: Rotated, loops: Loops) -> Rotated:
+    xp = namespace(model.table)
+    block, _, live = _block(model, loops, spare=1)
+    q, _ = loops.qr(xp.where(live[:, None, :], block, 0.0))
+    top = q.mT @ model.table[:, : q.shape[1], :]
+    return model._replace(table=xp.concat([top, model.table[:, q.shape[1] :, :]], axis=1))
+
+
+def vectors(model: Rotated, loops: Loops) -> tuple[Array, Array, Array]:
+    """The diagonal and the response's row, (B, p), and the RSS, as a sweep would give them.
+
+    What is no more than the rounding of the data is zero: the residuals of a dependent column,
+    those of a perfect fit, and the coefficients that such a fit does not need.
+    """
+    xp, p, size = namespace(model.table), model.position.shape[1], _size(model)
+    below = xp.arange(model.table.shape[1], device=device(size)) >= size[:, None]
+    residuals = xp.where(below[:, :, None], model.table, 0.0)
+    squares = xp.sum(residuals * residuals, axis=1)
+    products = (residuals[:, :, p:].mT @ residuals)[:, 0, :p]
+    beta, inflation = _coefficients(model, loops)
+
+    level = rounding_of_fit(model, beta)[:, None]
+    perfect, inside = squares[:, p:] <= level, model.position < p
+    dependent = squares[:, :p] <= model.rounding[:, :p] * xp.astype(size + 1, beta.dtype)[:, None]
+    beta = xp.where(perfect & (beta * beta <= level * inflation), 0.0, beta)
+    return (
+        xp.where(inside, -inflation, xp.where(dependent, 0.0, squares[:, :p])),
+        xp.where(inside, beta, xp.where(perfect | dependent, 0.0, products)),
+        xp.where(perfect, 0.0, squares[:, p:])[:, 0],
+    )
+
+
+def rounding_of_fit(model: Rotated, beta: Array) -> Array:
+    """The RSS that the rounding of the data could leave of an exact fit by `beta`."""
+    return model.rounding[:, -1] + namespace(beta).vecdot(beta * beta, model.rounding[:, :-1])
+
+
+def leverage(model: Rotated, z: Array, loops: Loops) -> Array:
+    """z' inv(X'X) z over the model's columns."""
+    xp, (triangle, order, live) = namespace(z), _triangle(model, loops)
+    z = xp.where(live, xp.take_along_axis(z, order, axis=1), 0.0)
+    # Reversed, the transpose is an upper triangle too, which no solver pivots.
+    x = xp.linalg.solve(xp.flip(triangle.mT, axis=(1, 2)), xp.flip(z, axis=1)[:, :, None])
+    return xp.sum(x * x, axis=(1, 2))
+
+
+def _coefficients(model: Rotated, loops: Loops) -> tuple[Array, Array]:
+    """The coefficients and the diagonal of inv(X'X), (B, p); zeros outside the model."""
+    xp, (triangle, _, live), p = (
+        namespace(model.table),
+        _triangle(model, loops),
+        model.position.shape[1],
+    )
+    k = triangle.shape[1]
+    eye = xp.broadcast_to(xp.eye(k, dtype=triangle.dtype, device=device(live)), triangle.shape)
+    right = xp.where(live[:, :, None], model.table[:, :k, p:], 0.0)
+    solved = xp.linalg.solve(triangle, xp.concat([right, eye], axis=2))
+    inside, inverse = model.position < p, solved[:, :, 1:]
+    place = xp.where(inside, model.position, 0)
+    return map_fields(
+        lambda x: xp.where(inside, xp.take_along_axis(x, place, axis=1), 0.0),
+        (solved[:, :, 0], xp.vecdot(inverse, inverse)),
+    )
+
+
+def _triangle(model: Rotated, loops: Loops) -> tuple[Array, Array, Array]:
+    """`_block`, with exact zeros below the diagonal and the identity beyond the model."""
+    block, order, live = _block(model, loops)
+    xp = namespace(block)
+    eye = xp.eye(block.shape[1], dtype=block.dtype, device=device(block))
+    return xp.where(live[:, None, :], xp.triu(block), eye), order, live
+
+
+def _block(model: Rotated, loops: Loops, spare: int = 0) -> tuple[Array, Array, Array]:
+    """The top of the models' columns in order, (B, k, k); which those are; and which are real."""
+    xp, p = namespace(model.table), model.position.shape[1]
+    k = loops.largest(_size(model) + spare, min(p, model.table.shape[1]))
+    order = xp.argsort(model.position, axis=1)[:, :k]
+    live = xp.take_along_axis(model.position, order, axis=1) < p
+    return _columns(model.table[:, :k, :], order), order, live
+
+
+def _columns(table: Array, which: Array) -> Array:
+    xp, shape = namespace(table), (*table.shape[:2], which.shape[1])
+    return xp.take_along_axis(table, xp.broadcast_to(which[:, None, :], shape), axis=2)
+
+
+def _size(model: Rotated) -> Array:
+    xp, position = namespace(model.position), model.position
+    return xp.sum(xp.astype(position < position.shape[1], position.dtype), axis=1)
+
+
+class RotatedTrials(Trials):
+    """Trials of groups by QR, each on its own copy of the table. `Model.matrix` is `Rotated`."""
+
+    def _scratch(self, model: Model, copies: int, width: int) -> Rotated:
+        return map_fields(lambda x: repeated(x, copies), model.matrix)
+
+    def _propose(self, model: Model, trial: Trial, d: Array, v: Array) -> Proposal:
+        moved = move(trial.scratch, trial.pivot, trial.busy, self.loops)
+        return Proposal(moved, *vectors(moved, self.loops))
+
+    def _accept(self, trial: Trial, proposal: Proposal, moved: Array) -> Rotated:
+        return where_each(moved, proposal.scratch, trial.scratch)
+
+    def matrix_after(self, model: Model, trial: Trial, made: Array) -> Rotated:
+        return where_each(made, trial.scratch, model.matrix)
+
+    def leverage(self, model: Model, z: Array) -> Array:
+        return leverage(model.matrix, z, self.loops)

@@ -1,0 +1,107 @@
+"""Every constant that trades time against memory, or one way of working against another.
+
+None of them changes a result, beyond rounding. Those marked *measured* come from `benchmarks/` on
+two cores of an x86-64 server; *estimated* ones, which include all for a GPU, are orders of
+magnitude. The tolerances, which do change results, are in `_kernels.problem.rule`.
+"""
+
+MB = 2**20
+
+# The cost of work, for choosing a kernel and for cutting it into tasks
+
+STEP_SECONDS = 3e-9
+"""A compiled search's time for each column in each step. Measured."""
+STEP_OVERHEAD_COLUMNS = 30
+"""The fixed cost of a compiled step, as so many more columns. Measured."""
+PRODUCT_SECONDS = 1e-10
+"""A core's time to add one product to a Gram matrix. Measured."""
+PORTABLE_SLOWDOWN = 6
+"""The portable stepwise kernel's time on NumPy, over the compiled one's. Measured."""
+ARRAY_STEP_SECONDS = 2e-4
+"""The time of one step's array calls in the portable kernel, however small the batch. Measured."""
+GROUPS_SLOWDOWN = 60
+"""The time of the portable search among groups, over that of compiled single columns. Measured."""
+IMPORT_NUMBA_SECONDS = 0.4
+"""To import Numba and read a first kernel from its cache. Measured."""
+LOAD_SECONDS = 0.01
+"""To read a further kernel from the cache. Measured."""
+ADVISE_AFTER_SECONDS = 5.0
+"""The time lost for want of a compiled kernel, after which the user is told how to get it."""
+
+# Which kernel suits which batch
+
+ACROSS_MOST_COLUMNS = 20
+"""Up to here, SIMD lanes across problems beat lanes across columns. Measured."""
+ACROSS_LEAST_PROBLEMS = 256
+"""The least batch on which they do. Measured."""
+LONE_COLUMNS = 1000
+"""From here on, NumPy searches singly at any batch size, to stay in the cache. Measured."""
+LONE_PROBLEMS = 6.5
+"""With few columns, the batch size at which lockstep catches up with searching singly. Measured."""
+SMALL_COLUMNS, SMALL_CELLS, SMALL_STEPS = 32, 2**15, 1024
+"""Up to these sizes, planning one problem takes longer than searching it. Measured."""
+NARROW_MOST_COLUMNS, NARROW_LEAST_DESIGNS = 127, 8
+"""Where one compiled pass over each design beats BLAS. Measured."""
+WIDE_COLUMNS, ALWAYS_WIDE_COLUMNS, WIDE_RESPONSES = 1024, 4096, 16
+"""With p above 2n, no Gram matrix is formed past the second, nor past the first for fewer
+responses than the third. Measured."""
+
+# Blocks, tiles and pieces on a CPU
+
+THREAD_BYTES, PROCESS_BYTES = 32 * MB, 128 * MB
+"""The working memory of one thread, and of all together."""
+TILE_CELLS = 2**19
+"""Cells of data centred at a time. On fewer, NumPy keeps the GIL in its products. Measured."""
+MOMENTS_TILE_CELLS = 2**17
+"""The same for `moments`, which has one thread, and so stays in the cache. Measured."""
+LEAST_RUN_ROWS = 1024
+"""The shortest run of rows whose products repay the cost of merging them. Measured."""
+PIECE_CELLS = 2**18
+"""Cells in each of a portable kernel's arrays. More would leave the cache. Measured."""
+HISTORY_CELLS = 2**23
+"""The most spare room in one search's history: 64 MB of float64."""
+IDLE_SHARE, IDLE_CELLS = 0.4, 4096
+"""Finished problems are set aside once they are this share of a batch, and this large. Measured."""
+XLA_BLOCK_BYTES = 16 * MB
+"""The working memory of one block in XLA on a CPU. Measured."""
+HUGE_PAGE_BYTES = 2 * MB
+"""The size of Linux's transparent huge pages on x86-64."""
+
+# Threads
+
+MAX_THREADS = 32
+"""The most threads that a call starts, unless the machine has more cores than that."""
+PORTABLE_THREADS = 4
+"""Python runs between array calls, so more than these would only queue for the GIL. Estimated."""
+PORTABLE_THREAD_CELLS = 2**16
+"""The least cells that keep a portable kernel's thread from waiting for the GIL. Measured."""
+MIN_THREADED_SECONDS = 1e-3
+"""The least work that repays starting threads. Measured."""
+MIN_TASK_SECONDS = 3e-4
+"""The least work that is worth handing to a running thread. Measured."""
+BLOCK_SECONDS = 2e-2
+"""The work in a block, against about 1 ms of Python to set it up. Measured."""
+INTERRUPT_SECONDS = 0.2
+"""The longest that a thread works before it could hear Ctrl-C, or advance a progress bar."""
+
+# Dask
+
+FAN_IN = 8
+"""The most partial sums that one task merges, and so holds at once."""
+
+# GPUs. All are estimated.
+
+GPU_BYTES = 1024 * MB
+"""The most memory in a chunk of input, in a block's sums, or in a kernel's scratch."""
+GPU_TILE_CELLS, GPU_PIECE_CELLS = 2**26, 2**24
+"""As `TILE_CELLS` and `PIECE_CELLS`."""
+GPU_STEPS_PER_LOOK = 4
+"""Steps between looks at a device, each of which waits for it."""
+GPU_HALVINGS = 8
+"""How often chunks are halved for want of memory, before they are too small to fill a GPU."""
+GPU_LINK_BYTES_PER_SECOND = 8e9
+"""Between pageable host memory and a GPU."""
+GPU_CALL_SECONDS, GPU_START_SECONDS = 0.01, 3.0
+"""For any call on a GPU; and to import its library, open the device and compile."""
+GPU_MARGIN = 2
+"""How many times quicker a GPU must promise to be, for ``backend="auto"`` to take it."""
