@@ -432,7 +432,8 @@ def test_auto_takes_jax_only_on_a_gpu_and_without_cupy(jax, placed, monkeypatch)
 def test_the_fused_search_is_one_launch_and_only_statuses_leave_the_gpu(gpu):
     x, y = standin.asarray(X), standin.asarray(Y)
     result = xpreg.stepwise(x, y, start="full")
-    assert (len(gpu.launches), gpu.syncs, gpu.downloaded) == (1, 1, result.status.nbytes)
+    # One more byte says whether any problem needs the search by QR.
+    assert (len(gpu.launches), gpu.syncs, gpu.downloaded) == (1, 2, result.status.nbytes + 1)
 
 
 @pytest.mark.parametrize("options", [{"enter": 0.01}, {"direction": "backward"}], ids=str)

@@ -299,7 +299,7 @@ def test_a_matrix_that_cannot_fit_is_refused(backend, monkeypatch):
     pytest.importorskip(backend)
     monkeypatch.setattr("xpreg._backends.blocks.memory.host_memory", lambda: 2**33)
     X, y = regression(16, (), 5, 50_000)
-    with pytest.raises(MemoryError, match=r"with groups, .* 50,000 columns"):
+    with pytest.raises(MemoryError, match=r"50,000 columns with groups"):
         xpreg.stepwise(X, y, groups=np.arange(50_000) // 2, exclude=[3], backend=backend)
 
 

@@ -8,9 +8,9 @@ import pytest
 
 import xpreg
 from datasets import covariance, regression, spoil, varied
-from runners import Lockstep, assert_matches_refit, assert_same, moves
+from runners import Runner, assert_matches_refit, assert_same, moves
 
-LOCKSTEP = Lockstep("numpy", "portable")
+LOCKSTEP = Runner("numpy", "portable", name="lockstep")
 OPTIONS = [
     {},
     {"criterion": "p", "direction": "backward"},
@@ -23,7 +23,7 @@ OPTIONS = [
 @pytest.fixture
 def no_lockstep():
     with mock.patch(
-        "xpreg._kernels.stepwise.eager.solve", side_effect=AssertionError("it gave up")
+        "xpreg._kernels.stepwise.eager.drive", side_effect=AssertionError("it gave up")
     ):
         yield
 

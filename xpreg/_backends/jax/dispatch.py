@@ -15,7 +15,7 @@ from ..._arrays import Array, is_traced, library
 from ..._kernels.problem.inputs import Arrays, Grid, dtype_of
 from ..._kernels.problem.problems import Outcome, outcome_layout
 from ..._kernels.problem.rule import Rule
-from ..._kernels.stepwise.second_search import resolve
+from ..._kernels.stepwise.second_search import needs_another, resolve
 from ..._kernels.sums import moments
 from ..._kernels.sums.prepare import prepare
 from ..._kernels.sums.sources import Reading, observations
@@ -63,7 +63,11 @@ def select(arrays: Arrays, rule: Rule, request: Request) -> Run:
         count = math.prod(whole_batch(arrays))
         with progress_bar(count, request.progress and not traced) as advance:
             static = request._replace(backend=None, progress=False)
-            outcome = _select(_converted(arrays, rule.dtype), rule, static)
+            search = partial(_select, _converted(arrays, rule.dtype), rule, static)
+            # The second search is slow to compile, so outside a trace it waits until it is needed.
+            outcome = search(traced)
+            if not traced and rule.on_tiny_rss and needs_another(outcome):
+                outcome = search(True)
             if request.progress and not traced:
                 jax.block_until_ready(outcome)
                 advance(count)
@@ -90,14 +94,14 @@ def _converted(arrays: Arrays, dtype: str) -> Arrays:
     }
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def _select(arrays: Arrays, rule: Rule, request: Request) -> Outcome:
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _select(arrays: Arrays, rule: Rule, request: Request, by_qr_too: bool) -> Outcome:
     @custom_vmap
     def search(arrays: Arrays) -> Outcome:
         if not math.prod(whole_batch(arrays)):
             return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), _shapes(arrays, rule))
         return (
-            _in_xla(arrays, rule, request)
+            _in_xla(arrays, rule, request, by_qr_too)
             if request.kernel == "portable"
             else _on_host(arrays, rule, request)
         )
@@ -130,7 +134,7 @@ def _on_host(arrays: Arrays, rule: Rule, request: Request) -> Outcome:
     return varying_as(buffer_callback(call, _shapes(arrays, rule))(arrays), arrays)
 
 
-def _in_xla(arrays: Arrays, rule: Rule, request: Request) -> Outcome:
+def _in_xla(arrays: Arrays, rule: Rule, request: Request, by_qr_too: bool) -> Outcome:
     layout = Layout(arrays, rule.drop_missing)
     work = selector.describe(layout, rule)
     kernel = selector.choose(work, request, "jax")
@@ -140,7 +144,7 @@ def _in_xla(arrays: Arrays, rule: Rule, request: Request) -> Outcome:
         problems, dropped = prepare(grid, shape, rule, Reading(layout.is_wide), f_quantile)
         loops = TracedLoops(problems)
         outcome = kernel.entry(problems, rule, loops)
-        if rule.on_tiny_rss:  # Its loop has no turn unless a problem needs one.
+        if rule.on_tiny_rss and by_qr_too:  # Its loop has no turn unless a problem needs one.
             outcome = resolve(outcome, grid, shape, problems, rule, loops)
         return outcome._replace(n=problems.n, dropped=dropped)
 

@@ -97,6 +97,10 @@ class Rule:
     search: str = "stepwise"
     trace: bool = False
     groups: tuple[int, ...] | None = None  # For each column, the first column of its group.
+    # Pairs (term, term that it contains), each by its first column. They come with `groups`.
+    hierarchy: tuple[tuple[int, int], ...] | None = None
+    # Pass over a column that would make an untrusted matrix indefinite, and remark on it.
+    lenient: bool = False
     source: str = field(default="rows", metadata=_OF_SOURCE)  # Its name in `SOURCES`.
     ddof: float = field(default=1.0, metadata=_OF_SOURCE)
     drop_missing: bool = field(default=False, metadata=_OF_SOURCE)

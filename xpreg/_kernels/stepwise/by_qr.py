@@ -114,10 +114,16 @@ class _Rows:
     def standardised(self, tile: _Tile) -> Array:
         return (tile.X - self.x_mean) * self.scale * tile.root
 
-    def tables(self) -> Array:
-        """Q'[1 X y] for each problem, (B, m, p + 2)."""
-        xp, parts = self.xp, []
+    def tables(self) -> tuple[Array, Array]:
+        """Q'[1 X y] for each problem, (B, m, p + 2); and which of X and y are exact, (B, p + 1)."""
+        xp, parts, exact_x, exact_y = (
+            self.xp,
+            [],
+            self.scale[:, 0, :] >= 0,
+            self.spread[:, 0, :] > 0,
+        )
         for tile in self.tiles():
+            exact_x, exact_y = exact_x & self._is_whole(tile.X), exact_y & self._is_whole(tile.y)
             columns = xp.concat([tile.root, self.standardised(tile)], axis=2)
             responses = (tile.y - self.y_mean) / self.spread * tile.root
             rows = Triangles(columns, responses, xp.zeros_like(responses[:, 0, :]))
@@ -126,14 +132,20 @@ class _Rows:
         columns = xp.concat([columns, xp.zeros_like(columns[:, :1, :])], axis=1)
         responses = xp.concat([responses, xp.sqrt(rest)[:, None, :]], axis=1)
         parts_of_table = self.flat(columns[:, None, ...]), self.flat(responses.mT[..., None])
-        return xp.concat(parts_of_table, axis=2)
+        exact = self.flat(exact_x[:, None, :]), self.flat(exact_y[:, :, None])
+        return xp.concat(parts_of_table, axis=2), xp.concat(exact, axis=1)
+
+    def _is_whole(self, x: Array) -> Array:
+        """Whether each column holds whole numbers that are too small to have been rounded."""
+        xp = self.xp
+        return xp.all((x == xp.round(x)) & (xp.abs(x) <= 4 / self.rule.tol.constant), axis=1)
 
 
 def _empty_models(
     rows: _Rows, problems: Problems, rule: Rule
 ) -> tuple[Problems, Standardised, Rotated]:
     """The tables, and the problems with the means and the total SS that those show."""
-    xp, table, scale = rows.xp, rows.tables(), rows.flat(rows.scale)
+    xp, (table, exact), scale = rows.xp, rows.tables(), rows.flat(rows.scale)
     if rule.intercept:  # What is left of the means is taken out as a regression on the ones.
         table = rotation.reflect(table, table[:, :, 0], xp.zeros_like(problems.design))
         shift, table = table[:, 0, 1:] / table[:, 0, :1], table[:, 1:, :]
@@ -146,12 +158,7 @@ def _empty_models(
     problems = problems._replace(yy=problems.yy * total)
     before = standardise(problems, rule)
 
-    # A column is rounded in proportion to its whole size, mean and all.
-    offsets = xp.zeros_like(table[:, 0, 1:])
-    if before.centre is not None:
-        offsets = xp.concat([before.centre, (problems.y_mean / before.spread)[:, None]], axis=1)
-        offsets = offsets * xp.sqrt(problems.weight)[:, None]
-    rounding = rule.tol.constant**2 + (rule.tol.constant * offsets) ** 2
+    rounding = _rounding(problems, before, exact, rule)
     # Shrink each column that is rounded more coarsely than the tolerance, until that fits it too.
     shrink = xp.sqrt(rule.tol.collinear / maximum(rounding[:, :-1], rule.tol.collinear))
     shrink = xp.where(before.usable, shrink, 0.0)
@@ -164,6 +171,16 @@ def _empty_models(
     )
     centre = None if before.centre is None else before.centre * shrink
     return problems, before._replace(scale=before.scale * shrink, centre=centre), model
+
+
+def _rounding(problems: Problems, before: Standardised, exact: Array, rule: Rule) -> Array:
+    """`Rotated.rounding`, for columns of norm 1: a few eps of that, and an eps of their means."""
+    xp, eps = namespace(exact), rule.tol.constant / 2
+    offsets = xp.zeros_like(exact, dtype=before.scale.dtype)
+    if before.centre is not None:  # A response has as a rule been computed, and so rounded often.
+        offsets = xp.concat([before.centre, (2 * problems.y_mean / before.spread)[:, None]], axis=1)
+        offsets = xp.where(exact, 0.0, offsets * xp.sqrt(problems.weight)[:, None])
+    return (4 * eps) ** 2 + (eps * offsets) ** 2
 
 
 def _search_columns(model: Rotated, rows: _Rows, search: choice.Search) -> Outcome:

@@ -82,7 +82,8 @@ def vectors(model: Rotated, loops: Loops) -> tuple[Array, Array, Array]:
 
 def rounding_of_fit(model: Rotated, beta: Array) -> Array:
     """The RSS that the rounding of the data could leave of an exact fit by `beta`."""
-    return model.rounding[:, -1] + namespace(beta).vecdot(beta * beta, model.rounding[:, :-1])
+    columns = namespace(beta).vecdot(beta * beta, model.rounding[:, :-1])
+    return model.rounding[:, -1] + columns / 4  # One rounding is half an eps at most.
 
 
 def leverage(model: Rotated, z: Array, loops: Loops) -> Array:
