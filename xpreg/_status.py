@@ -10,7 +10,7 @@ class Status(enum.IntFlag):
     """The flags in a result's ``status`` array.
 
     The first five fail a problem: its numbers are NaN and nothing is selected. A failed problem
-    carries exactly one of them. The last three are remarks on a valid result.
+    carries exactly one of them. The last four are remarks on a valid result.
 
     Examples
     --------
@@ -36,6 +36,8 @@ class Status(enum.IntFlag):
     """The residual sum of squares is zero to within rounding."""
     STEP_LIMIT = 128
     """The search stopped at ``max_steps`` with a move still to make."""
+    INCONSISTENT = 256
+    """`stepwise_z` passed over a column whose score and correlations contradict the model's."""
 
 
 class SelectionWarning(UserWarning):
@@ -72,5 +74,6 @@ BAD_WEIGHTS = Status.BAD_WEIGHTS.value
 COLLINEAR = Status.COLLINEAR.value
 PERFECT_FIT = Status.PERFECT_FIT.value
 STEP_LIMIT = Status.STEP_LIMIT.value
+INCONSISTENT = Status.INCONSISTENT.value
 UNRESOLVED = 2**15  # From a kernel to its backend: search this problem again, by QR.
 FAILED = NONFINITE | NOT_COVARIANCE | CONSTANT_RESPONSE | TOO_FEW_ROWS | BAD_WEIGHTS

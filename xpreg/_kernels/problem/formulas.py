@@ -44,6 +44,13 @@ def explains_too_much(rule: Any, diagonal: Any, response: Any, rss: Any) -> Any:
     return response * response > (abs(diagonal) + slack) * (abs(rss) + slack)
 
 
+def is_inconsistent(rule: Any, diagonal: Any, response: Any, rss: Any) -> Any:
+    """Whether a column outside the model would make its matrix indefinite."""
+    overdraws = (diagonal > rule.tol.collinear) & (response * response > diagonal * rss)
+    negative = diagonal < -rule.tol.indefinite
+    return overdraws | negative | explains_too_much(rule, diagonal, response, rss)
+
+
 def is_perfect(rule: Any, rss: Any, squared_coefficients: Any) -> Any:
     """Whether the RSS is within the rounding error of a sweep."""
     return rule.tol.floor * (1 + squared_coefficients * 0.125) >= rss

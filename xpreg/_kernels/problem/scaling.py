@@ -142,7 +142,7 @@ def _diagnose(x: Problems, rule: Rule, varies: Array, responds: Array, skew: Arr
 def judge_rss(swept: Swept, rule: Rule) -> Swept:
     """Flag an RSS that is impossible, or too small to be known. Make a perfect fit's zero."""
     xp, status = namespace(swept.rss), swept.status
-    if rule.untrusted_matrix:
+    if rule.untrusted_matrix and not rule.lenient:
         excess = explains_too_much(rule, swept.diagonal, swept.response, swept.rss[:, None])
         excess &= ~swept.selected
         if not surely(excess, lambda: not xp.any(excess)):

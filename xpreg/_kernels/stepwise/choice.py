@@ -8,7 +8,7 @@ Either way, `choose` and a step take turns to move a whole batch in lockstep.
 from typing import NamedTuple
 
 from ..._arrays import Array, device, maximum, namespace
-from ..._status import COLLINEAR, FAILED, NONFINITE, NOT_COVARIANCE, STEP_LIMIT
+from ..._status import COLLINEAR, FAILED, INCONSISTENT, NONFINITE, NOT_COVARIANCE, STEP_LIMIT
 from ..problem import formulas
 from ..problem.problems import Outcome, Problems
 from ..problem.rule import FORCED, REPLAYED, STARTING, Rule
@@ -103,8 +103,10 @@ def choose(state: State, members: Array | None, search: Search) -> State:
     change = xp.square(state.response)
     change /= state.diagonal
     independent = state.diagonal > rule.tol.collinear
+    if rule.lenient:
+        state, independent = _pass_over_inconsistent(state, independent, rule)
     ordinary = surely(change, lambda: _none_is_collinear(state, independent))
-    if rule.untrusted_matrix:
+    if rule.untrusted_matrix and not rule.lenient:
         state = _check_signs(state, ordinary, rule)
 
     adds = _adds(state, change, None if ordinary and state.untried is None else independent)
@@ -117,7 +119,7 @@ def choose(state: State, members: Array | None, search: Search) -> State:
 
     state, waiting, head = _next_in_queue(state, independent, rule)
     if rule.on_refusal and not ordinary:
-        missed = _barred_column_would_enter(state, independent, adds.gain, drops.loss, search)
+        missed = _barred_column_would_enter(state, adds.gain, drops.loss, search)
         state = state._replace(status=flag(state.status, missed & ~waiting, rule.on_refusal))
     state, moving = _within_step_limit(state, (add | drop) & ~waiting, rule)
     return state._replace(
@@ -130,6 +132,13 @@ def _none_is_collinear(state: State, independent: Array) -> bool:
     xp = namespace(independent)
     in_models = int(xp.sum(state.size, dtype=xp.float64))
     return xp.count_nonzero(independent) + in_models == independent.size
+
+
+def _pass_over_inconsistent(state: State, independent: Array, rule: Rule) -> tuple[State, Array]:
+    xp, rss = namespace(independent), state.rss[:, None]
+    wrong = formulas.is_inconsistent(rule, state.diagonal, state.response, rss) & ~state.selected
+    status = flag(check_finite(state), xp.any(wrong, axis=-1), INCONSISTENT)
+    return state._replace(status=status), independent & ~wrong
 
 
 def _check_signs(state: State, ordinary: bool, rule: Rule) -> State:
@@ -224,13 +233,11 @@ def _next_in_queue(state: State, independent: Array, rule: Rule) -> tuple[State,
     return state, waiting, xp.where(waiting, head, state.pivot)
 
 
-def _barred_column_would_enter(
-    state: State, independent: Array, gain: Array, loss: Array, search: Search
-) -> Array:
+def _barred_column_would_enter(state: State, gain: Array, loss: Array, search: Search) -> Array:
     """Whether the next move might have been the add of a column that `tol` bars."""
     xp, rule = namespace(gain), search.rule
     barred = formulas.stands_clear(rule, state.diagonal, state.response)
-    barred &= ~(independent | state.selected)
+    barred &= (state.diagonal <= rule.tol.collinear) & ~state.selected
     if surely(gain, lambda: not xp.any(barred)):
         return xp.zeros_like(state.moving)
     hidden = formulas.hidden_gain(rule, state.diagonal, state.response, maximum)
@@ -329,6 +336,8 @@ def finish(swept: Swept, untried: Array, search: Search) -> Outcome:
     model = swept.rss[:, None], swept.df[:, None]
     f_ratio = formulas.f_ratio(rule, swept.diagonal, swept.response, outside, model, maximum)
     can_enter = untried & (swept.diagonal > rule.tol.collinear) & (swept.df >= 2)[:, None]
+    if rule.lenient:
+        can_enter &= ~formulas.is_inconsistent(rule, swept.diagonal, swept.response, model[0])
     defined = swept.selected | can_enter
     if not surely(defined, lambda: xp.all(defined)):
         f_ratio = xp.where(defined, f_ratio, xp.nan)
