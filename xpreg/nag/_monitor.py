@@ -48,7 +48,7 @@ def replay(
     model = _Model(a, int(result.n), tau)
 
     def next_is(direction: int) -> bool:
-        return bool(moves) and moves[0][1] == direction
+        return bool(moves and moves[0][1] == direction)
 
     yield Event("S")
     for j in np.flatnonzero(forced).tolist():

@@ -43,6 +43,11 @@ class Labels(NamedTuple):
             )
         return self._replace(names=(*names, *term.names), terms=store([*terms, term]))
 
+    def has_every_level(self, held: np.ndarray) -> bool:
+        """Whether the columns `held` (p,) include a dummy for each level of some factor."""
+        names = set(itertools.compress(self.names or (), held))
+        return any(term.full and names.issuperset(term.names) for term in restore(self.terms or ()))
+
     def without(self, j: Array) -> Self:
         """The labels once column `j` has been dropped."""
         if self.names is None:

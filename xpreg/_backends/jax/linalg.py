@@ -9,6 +9,20 @@ import jax.numpy as jnp
 
 from ..._arrays import Array
 from ..._kernels.qr.linalg import Driver
+from ..._kernels.qr.tall import qr_in_blocks, qr_tangent
+
+
+@jax.custom_jvp
+def _qr(a: Array) -> tuple[Array, Array]:
+    q, r = qr_in_blocks(jnp.linalg.qr, a)
+    return q, r
+
+
+@_qr.defjvp
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    with jax.default_matmul_precision("highest"):
+        q, r = _qr(*primals)
+        return (q, r), qr_tangent(q, r, *tangents)
 
 
 def _scan_rows(step: Callable[..., Any], carry: Array, count: int) -> tuple[Array, Array]:
@@ -36,7 +50,7 @@ def _repeat(pending: Callable[..., Array], step: Callable[..., Any], state: Any,
     return if_pending(loop if limit > 1 else step, state) if limit else state
 
 
-DRIVER = Driver(scan_rows=_scan_rows, repeat=_repeat)
+DRIVER = Driver(_qr, _scan_rows, _repeat, jax.lax.stop_gradient)
 
 
 @cache

@@ -20,7 +20,8 @@ from ..._status import BAD_WEIGHTS, NONFINITE
 from .givens import delete_column, without
 from .gram_schmidt import new_direction, project
 from .householder import reflect, reflector
-from .linalg import Driver, identity, join, matvec, pad, scale
+from .linalg import Driver, dot, identity, join, matvec, pad, scale
+from .rows import is_light
 
 SPARE = 8
 """An add factorises afresh once the dropped directions outnumber both this and the columns."""
@@ -48,23 +49,22 @@ class Factor(NamedTuple):
     y_outside_ss: Array  # (...) its sum of squares
 
 
-def factorise(
-    X: Array, y: Array, weights: Array | None, *, intercept: bool, driver: Driver
-) -> Factor:
-    """Factorise ``X (..., n, p)`` for the response ``y (..., n)``."""
+def factorise(X: Array, y: Array, root: Array | None, *, intercept: bool, driver: Driver) -> Factor:
+    """Factorise ``X (..., n, p)`` for the response ``y (..., n)``; `root` is from `rows.roots`."""
     xp = namespace(X)
     ones = xp.ones((1,) * (X.ndim - 2) + (X.shape[-2],), dtype=X.dtype, device=device(X))
-    w = ones if weights is None else weights
-    valid = xp.all(xp.isfinite(w) & (w >= 0), axis=-1)
+    w = ones if root is None else root
+    all_vanish = xp.all(is_light(w), axis=-1) & xp.any(w > 0, axis=-1)
+    valid = xp.all(w >= 0, axis=-1) & ~all_vanish
     used = valid[..., None] & (w > 0)
-    root = None if weights is None else xp.where(used, xp.sqrt(xp.where(used, w, 1.0)), 0.0)
+    root = None if root is None else xp.where(used, root, 0.0)
 
-    columns, norm, shift = _prepare(X.mT, root, centre=intercept)
+    columns, norm, shift = _prepare(X.mT, root, intercept, driver)
     if intercept:
-        constant, constant_norm, no_shift = _prepare(ones[..., None, :], root, centre=False)
+        constant, constant_norm, no_shift = _prepare(ones[..., None, :], root, False, driver)
         columns = join([constant, columns], axis=-2)
         norm, shift = join([constant_norm, norm], axis=-1), join([no_shift, shift], axis=-1)
-    response, y_norm, y_shift = _prepare(y[..., None, :], root, centre=intercept)
+    response, y_norm, y_shift = _prepare(y[..., None, :], root, intercept, driver)
     y_norm, y_shift = y_norm[..., 0], y_shift[..., 0]
     designs = tuple(norm.shape[:-1])  # With one entry for each, the batch can be mapped over.
     return Factor(
@@ -75,25 +75,24 @@ def factorise(
         shift=shift,
         y_norm=y_norm,
         y_shift=y_shift,
-        **_decompose(columns, response[..., 0, :], driver),
+        **_decompose(columns, response[..., 0, :], root, driver),
     )
 
 
 def add_column(f: Factor, x: Array, *, intercept: bool, driver: Driver) -> Factor:
     """Append the column ``x (..., n)``, in O(nk) on average."""
-    xp = namespace(x)
     k, m = f.triangle.shape[-1], f.rotation.shape[-1]
     if m - k > max(k, SPARE):
         f, m = _compact(f, driver), k
 
-    column, norm, shift = _prepare(x[..., None, :], f.root, centre=intercept)
+    column, norm, shift = _prepare(x[..., None, :], f.root, intercept, driver)
     inside, direction, length = new_direction(
         [f.basis, f.recent],
         column[..., 0, :],
         lambda: _centring_error(x, f.root, norm, shift),
         driver,
     )
-    y_along = xp.vecdot(direction, f.y_outside)
+    y_along = dot(direction, f.y_outside)
     y_outside = f.y_outside - y_along[..., None] * direction
 
     new = join([matvec(f.rotation, inside), length[..., None]], axis=-1)  # (..., m + 1)
@@ -111,7 +110,7 @@ def add_column(f: Factor, x: Array, *, intercept: bool, driver: Driver) -> Facto
         triangle=join([pad(f.triangle, 1, axis=-2), new[..., None]], axis=-1),
         y_inside=join([f.y_inside, y_along[..., None]], axis=-1),
         y_outside=y_outside,
-        y_outside_ss=xp.vecdot(y_outside, y_outside),
+        y_outside_ss=dot(y_outside, y_outside),
     )
 
 
@@ -132,35 +131,44 @@ def drop_column(f: Factor, j: Array, *, intercept: bool, driver: Driver) -> Fact
     )
 
 
-def _prepare(columns: Array, root: Array | None, *, centre: bool) -> tuple[Array, Array, Array]:
+def _prepare(
+    columns: Array, root: Array | None, centre: bool, driver: Driver
+) -> tuple[Array, Array, Array]:
     """Centre, weight and scale ``columns (..., c, n)``; return them, their norms and their shifts.
 
-    The shifts need not be exact means: the intercept stays in the design and takes up the rest.
     A column that is not finite becomes zero, so that it cannot harm the others.
     """
     xp = namespace(columns)
-    if root is None:
-        weighted = columns
-    else:
+    if root is not None:
         root = root[..., None, :]
         columns = xp.where(root > 0, columns, 0.0)
-        weighted = columns * root
-    squares = xp.vecdot(weighted, weighted)
-    tiny = xp.finfo(columns.dtype).smallest_normal
-    finite = xp.isfinite(squares) & ((squares >= float(tiny)) | xp.all(columns == 0, axis=-1))
-    norm = xp.where(finite, xp.sqrt(squares), xp.nan)
+    # The intercept takes up whatever the shifts leave, so no estimate depends on them.
+    norm, shift = _measure(
+        driver.constant(columns), None if root is None else driver.constant(root), centre
+    )
+    columns = xp.where(norm[..., None] > 0, columns - shift[..., None], 0.0)
+    return (columns if root is None else columns * root) / scale(norm)[..., None], norm, shift
 
-    shift = xp.zeros_like(norm)
-    if centre:
-        if root is None:
-            mean = xp.sum(columns, axis=-1) / max(columns.shape[-1], 1)
-        else:
-            total = xp.vecdot(root, root)
-            mean = xp.vecdot(weighted, root) / xp.where(total > 0, total, 1.0)
-        shift = xp.where(finite, mean, 0.0)
-        weighted = columns - shift[..., None]
-        weighted = weighted if root is None else weighted * root
-    return xp.where(finite[..., None], weighted / scale(norm)[..., None], 0.0), norm, shift
+
+def _measure(columns: Array, root: Array | None, centre: bool) -> tuple[Array, Array]:
+    """The norms, with NaN where the squares leave the type's range, and roughly the means."""
+    xp = namespace(columns)
+    weighted = columns if root is None else columns * root
+    squares = dot(weighted, weighted)
+    finite = xp.isfinite(squares)
+    sized = finite & (squares >= float(xp.finfo(columns.dtype).smallest_normal))
+    null = xp.all(columns == 0 if root is None else (columns == 0) | is_light(root), axis=-1)
+    norm = xp.where(
+        sized, xp.sqrt(squares), xp.where(finite & null, xp.zeros_like(squares), xp.nan)
+    )
+    if not centre:
+        return norm, xp.zeros_like(norm)
+    if root is None:
+        mean = xp.sum(columns, axis=-1) / max(columns.shape[-1], 1)
+    else:
+        total = dot(root, root)
+        mean = dot(weighted, root) / xp.where(total > 0, total, 1.0)
+    return norm, xp.where(sized, mean, 0.0)
 
 
 def _centring_error(x: Array, root: Array | None, norm: Array, shift: Array) -> Array:
@@ -173,15 +181,15 @@ def _centring_error(x: Array, root: Array | None, norm: Array, shift: Array) -> 
     return error if root is None else error * root
 
 
-def _decompose(columns: Array, y: Array, driver: Driver) -> dict[str, Array]:
+def _decompose(columns: Array, y: Array, root: Array | None, driver: Driver) -> dict[str, Array]:
     """The fields of a `Factor` that a fresh factorisation of ``columns (..., k, n)`` sets."""
     xp = namespace(columns)
     k, n = columns.shape[-2:]
     if 0 in columns.shape:
         basis, triangle = columns, columns @ columns.mT
     else:
-        q, r = driver.qr(columns.mT)
-        basis, triangle = pad(q.mT, max(k - n, 0), axis=-2), pad(r, max(k - n, 0), axis=-2)
+        basis, r = _heaviest_first(columns, root, driver)
+        basis, triangle = pad(basis, max(k - n, 0), axis=-2), pad(r, max(k - n, 0), axis=-2)
     inside, outside = project([basis], y)
     correction, outside = project([basis], outside)
     return {
@@ -191,8 +199,19 @@ def _decompose(columns: Array, y: Array, driver: Driver) -> dict[str, Array]:
         "triangle": triangle,
         "y_inside": inside + correction,
         "y_outside": outside,
-        "y_outside_ss": xp.vecdot(outside, outside),
+        "y_outside_ss": dot(outside, outside),
     }
+
+
+def _heaviest_first(columns: Array, root: Array | None, driver: Driver) -> tuple[Array, Array]:
+    """Qᵀ and R. With the rows in order of weight, the light ones keep their digits in Q too."""
+    if root is None:
+        q, r = driver.qr(columns.mT)
+        return q.mT, r
+    xp = namespace(root)
+    order = xp.argsort(-root, axis=-1)[..., None, :]
+    q, r = driver.qr(xp.take_along_axis(columns, order, axis=-1).mT)
+    return xp.take_along_axis(q.mT, xp.argsort(order, axis=-1), axis=-1), r
 
 
 def _compact(f: Factor, driver: Driver) -> Factor:
@@ -200,4 +219,5 @@ def _compact(f: Factor, driver: Driver) -> Factor:
     k = f.triangle.shape[-1]
     basis = join([f.basis, f.recent], axis=-2)
     columns = (f.triangle.mT @ f.rotation[..., :k, :]) @ basis
-    return f._replace(**_decompose(columns, matvec(basis.mT, f.y_inside) + f.y_outside, driver))
+    y = matvec(basis.mT, f.y_inside) + f.y_outside
+    return f._replace(**_decompose(columns, y, f.root, driver))

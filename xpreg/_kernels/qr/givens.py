@@ -18,35 +18,6 @@ def delete_column(rows: Array, j: Array, driver: Driver) -> tuple[Array, Array]:
     return others, left[..., k - 1 :]
 
 
-def set_aside(
-    triangle: Array, beside: Array, floor: Array, driver: Driver
-) -> tuple[Array, Array, Array]:
-    """Give up, in order, each column whose diagonal entry is not above ``floor (..., k)``.
-
-    Its row of `triangle` becomes zero, and its row of ``beside (..., k, c)`` holds the leftover.
-    The other rows then factor the other columns. Return both, and which are ``kept (..., k)``.
-    """
-    xp = namespace(triangle)
-    k = triangle.shape[-1]
-
-    def small(state: tuple[Array, Array, Array]) -> Array:
-        triangle, _, kept = state
-        return kept & (xp.abs(xp.linalg.diagonal(triangle)) <= floor)
-
-    def give_up_first(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        triangle, beside, kept = state
-        rows = _batch_innermost(xp.concat([triangle, beside], axis=-1))
-        j = xp.min(xp.where(small(state), positions(k, rows), k), axis=-1)  # k where none is small
-        here = positions(k, rows) == j[..., None]
-        row = xp.where(positions(rows.shape[-1], rows) > j[..., None], _row(rows, j), 0.0)
-        rows, left = _absorb(xp.where(here[..., None], 0.0, rows), row, driver)
-        rows = xp.where(here[..., None], left[..., None, :], rows)
-        return rows[..., :k], rows[..., k:], kept & ~here
-
-    kept = xp.ones_like(floor, dtype=xp.bool)
-    return driver.repeat(small, give_up_first, (triangle, beside, kept), k)
-
-
 def without(a: Array, j: Array, axis: int = -1) -> Array:
     """`a` without entry `j` along `axis`, which is -1 or -2. `j` spans the axes before that."""
     xp = namespace(a)

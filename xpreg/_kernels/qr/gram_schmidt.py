@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 
 from ..._arrays import Array, namespace
-from .linalg import Driver, join, matvec, scale
+from .linalg import Driver, dot, join, matvec, scale
 
 ROUNDING = 8
 """The multiple of eps, relative to a vector's norm, under which a part of it is only noise."""
@@ -38,7 +38,7 @@ def new_direction(
     """
     xp = namespace(x)
     inside, outside = project(blocks, x)
-    known, unknown = xp.vecdot(inside, inside), xp.vecdot(outside, outside)
+    known, unknown = xp.vecdot(inside, inside), dot(outside, outside)
     again, cancelled = 4 * known > unknown, known > CANCELLATION**2 * unknown
 
     def put_right(outside: Array) -> Array:
@@ -53,7 +53,7 @@ def new_direction(
     outside = driver.repeat(lambda _: cancelled, put_right, outside, 1)
     first = (xp.zeros_like(inside), outside)
     correction, outside = driver.repeat(lambda _: again, project_again, first, 1)
-    squares = xp.vecdot(outside, outside)
+    squares = dot(outside, outside)
     noise = (ROUNDING * float(xp.finfo(x.dtype).eps)) ** 2 * known
     real = squares > xp.maximum(xp.vecdot(correction, correction), noise)
     length = xp.sqrt(xp.where(real, squares, 1.0))

@@ -11,6 +11,9 @@ import numpy as np
 
 from ..._arrays import Array, device, namespace
 
+RUN = 1024
+"""The most terms that a product adds up in a row, which bounds its rounding error."""
+
 
 def _library_qr(a: Array) -> tuple[Array, Array]:
     return namespace(a).linalg.qr(a)
@@ -33,8 +36,12 @@ def _repeat(pending: Callable[..., Array], step: Callable[..., Any], state: Any,
     return state
 
 
+def _itself(x: Array) -> Array:
+    return x
+
+
 class Driver(NamedTuple):
-    """The three operations that some library does better in a way of its own."""
+    """The operations that some library does better in a way of its own."""
 
     qr: Callable[[Array], tuple[Array, Array]] = _library_qr
     """The reduced QR factorisation."""
@@ -42,11 +49,46 @@ class Driver(NamedTuple):
     """Run ``carry, row = step(carry, i)`` for ``i < count``; return the carry and the rows."""
     repeat: Callable[..., Any] = _repeat
     """Run ``state = step(state)`` while any of ``pending(state)`` holds, at most `limit` times."""
+    constant: Callable[[Array], Array] = _itself
+    """The same values, with no derivative."""
 
 
 def matvec(a: Array, x: Array) -> Array:
     """``a (..., m, n)`` times ``x (..., n)``."""
-    return _on_vectors(namespace(a).matmul, a, x)
+    return _on_vectors(_matmul_in_runs, a, x)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The inner products of ``a (..., n)`` and ``b (..., n)``."""
+    xp = namespace(a)
+    if a.shape[-1] <= RUN:
+        return xp.vecdot(a, b)
+    (a, a_rest), (b, b_rest) = _runs(a), _runs(b)
+    return _total(xp.vecdot(a, b)) + xp.vecdot(a_rest, b_rest)
+
+
+def _matmul_in_runs(a: Array, b: Array) -> Array:
+    xp = namespace(a)
+    if a.shape[-1] <= RUN:
+        return xp.matmul(a, b)
+    (a, a_rest), (b, b_rest) = _runs(a), _runs(b.mT)
+    parts = xp.matmul(xp.moveaxis(a, -2, -3), xp.moveaxis(b, -3, -1))
+    return _total(xp.moveaxis(parts, -3, -1)) + xp.matmul(a_rest, b_rest.mT)
+
+
+def _runs(x: Array) -> tuple[Array, Array]:
+    """The last axis as whole runs ``(..., count, RUN)``, and the rest of it."""
+    count = x.shape[-1] // RUN
+    whole = namespace(x).reshape(x[..., : count * RUN], (*x.shape[:-1], count, RUN))
+    return whole, x[..., count * RUN :] if x.shape[-1] % RUN else x[..., :0]
+
+
+def _total(x: Array) -> Array:
+    xp = namespace(x)
+    if x.shape[-1] <= RUN:
+        return xp.sum(x, axis=-1)
+    x, rest = _runs(x)
+    return _total(xp.sum(x, axis=-1)) + xp.sum(rest, axis=-1)
 
 
 def solve(a: Array, x: Array) -> Array:
@@ -107,4 +149,7 @@ def positions(k: int, like: Array) -> Array:
 def scale(norm: Array) -> Array:
     """The divisor of a vector that has this norm: a power of two, so that division is exact."""
     xp = namespace(norm)
-    return 2.0 ** xp.floor(xp.log2(xp.where(norm > 0, norm, 1.0)))
+    exponent = xp.floor(xp.log2(xp.where(norm > 0, norm, 1.0)))
+    if hasattr(xp, "ldexp"):  # It is not in the standard, but CUDA's `pow` is not exact.
+        return xp.ldexp(xp.ones_like(exponent), xp.astype(exponent, xp.int32))
+    return 2.0**exponent

@@ -1,0 +1,80 @@
+"""From observations to their factorisation: the part that `fit` and `refit` share."""
+
+import math
+
+import numpy as np
+
+from ..._arrays import (
+    Array,
+    Shape,
+    cast,
+    is_concrete,
+    library,
+    namespace,
+    on_device_of,
+    quiet,
+    to_numpy,
+)
+from ..._backends.linalg import driver_for, run
+from ..._kernels.qr import rows
+from ..._kernels.qr.factor import Factor, factorise
+from ..._kernels.qr.tall import BLOCK
+from ..arguments.inputs import precision
+from .arrays import check_room, lead
+
+
+def check_size(
+    given: dict[str, Array], shape: Shape, like: Array, dtype: str, drop_missing: bool
+) -> None:
+    """Refuse a fit that the host cannot hold, if the design to be factorised has this `shape`."""
+    n, k = shape[-2], shape[-1] + 1
+    batch = np.broadcast_shapes(
+        shape[:-2], given["weights"].shape[:-1] if "weights" in given else ()
+    )
+    designs, problems = (
+        math.prod(batch),
+        math.prod(np.broadcast_shapes(batch, given["y"].shape[:-1])),
+    )
+    if drop_missing and _may_have_gaps(given["y"]):
+        designs = problems
+    count = designs * k * (4 * n + 8 * k) + problems * 4 * (n + k)
+    check_room(like, dtype, count, f"fitting {problems:,} x {n:,} rows of {k - 1:,} columns")
+
+
+def prepare(
+    given: dict[str, Array], like: Array, dtype: str, drop_missing: bool
+) -> tuple[Array, Array, Array | None]:
+    """X, y and the roots of the weights: beside `like`, and with the same number of batch axes."""
+    axes = max(x.ndim - (2 if name == "X" else 1) for name, x in given.items())
+    with quiet(), on_device_of(like):
+        X = lead(cast(given["X"], like, dtype), axes + 2)
+        y = lead(cast(given["y"], like, dtype), axes + 1)
+        root = lead(_roots(given["weights"], like, dtype), axes + 1) if "weights" in given else None
+    if drop_missing:  # Responses that have no gaps go on sharing their design.
+        root = run(rows.without_gaps, X, X, y if _may_have_gaps(y) else None, root)
+    return X, y, root
+
+
+def factor_of_rows(X: Array, y: Array, root: Array | None, intercept: bool) -> Factor:
+    return run(factorise, X, X, y, root, intercept=intercept, driver=driver_for(X))
+
+
+def in_blocks(X: Array) -> bool:
+    """Whether `X` has rows enough for its factorisation in blocks to matter."""
+    return bool(X.shape[-2] > BLOCK)
+
+
+def _roots(weights: Array, like: Array, dtype: str) -> Array:
+    """The roots are taken first, since the working type may not hold the weights themselves."""
+    own = "float64" if library(weights) == "numpy" else precision(weights, weights, like)
+    weights, limits = cast(weights, weights, own), np.finfo(dtype)
+    tiny, huge = float(limits.smallest_normal), float(limits.max)
+    return cast(run(rows.roots, weights, weights, tiny=tiny, huge=huge), like, dtype)
+
+
+def _may_have_gaps(y: Array) -> bool:
+    if not is_concrete(y):
+        return True
+    xp = namespace(y)
+    with on_device_of(y):  # A maximum is NaN if any value is, and needs no array of flags.
+        return 0 not in y.shape and bool(np.isnan(to_numpy(xp.max(y))))
