@@ -9,8 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xpreg
-from backends import LIBRARIES, Library, to_numpy
+from backends import Library, to_numpy
 from datasets import HALD_X, HALD_Y, regression
+from linear_checks import EAGER, by_svd, check
 from xpreg import SelectionWarning, Status
 from xpreg._arrays import device, library
 from xpreg._backends import linalg
@@ -19,48 +20,10 @@ FLOATS = ["coef", "stderr", "intercept", "intercept_stderr", "cov", "rss", "mse"
 FIELDS = [*FLOATS, "n", "rank", "df", "status", "ok"]
 
 
-@pytest.fixture(params=[name for name in LIBRARIES if name != "jax"])
+@pytest.fixture(params=EAGER)
 def put(request):
     """Each library but JAX, which compiles for every new shape and so has `TestJax` to itself."""
     return Library(request.param)
-
-
-def by_svd(X, y, weights=None, intercept=True, left_out=()):
-    """What one model should hold, with the columns `left_out` as zeros."""
-    w = np.ones(len(y)) if weights is None else weights
-    p, used = X.shape[1], w > 0
-    X, y, w = X[used], y[used], w[used]
-    terms = [0] * intercept + [j + 1 for j in range(p) if j not in left_out]
-    A = np.column_stack([np.ones(len(y)), X])[:, terms]
-    inverse = np.linalg.pinv(A * np.sqrt(w)[:, None])
-    b, cov = np.zeros(p + 1), np.zeros((p + 1, p + 1))
-    b[terms] = inverse @ (y * np.sqrt(w))
-    rss, df = w @ (y - A @ b[terms]) ** 2, len(y) - len(terms)
-    cov[np.ix_(terms, terms)] = inverse @ inverse.T * rss / df
-    stderr = np.sqrt(np.diag(cov))
-    return {
-        "coef": b[1:],
-        "stderr": stderr[1:],
-        "intercept": b[0],
-        "intercept_stderr": stderr[0],
-        "cov": cov[1:, 1:],
-        "rss": rss,
-        "mse": rss / df,
-        "r2": 1 - rss / (w @ (y - intercept * np.average(y, weights=w)) ** 2),
-        "n": len(y),
-        "rank": len(terms),
-        "df": df,
-        "status": Status.COLLINEAR if left_out else Status.OK,
-        "ok": True,
-    }
-
-
-def check(model, *args, at=(), tol=1e-10, **kwargs):
-    """Problem `at` of `model` holds what `by_svd` gives."""
-    for name, expected in by_svd(*args, **kwargs).items():
-        actual = to_numpy(getattr(model, name))[at]
-        assert actual.shape == np.shape(expected), name
-        assert_allclose(actual, expected, rtol=tol, atol=tol / 10, err_msg=name)
 
 
 class TestFit:
@@ -184,11 +147,17 @@ class TestUpdates:
         for j, i in np.ndindex(3, 2):
             check(pairs, np.delete(HALD_X[:, [0, 1, 2 + i]], j, axis=1), HALD_Y, at=(j, i))
 
+    def test_a_batch_of_candidates_may_hold_a_column_that_is_in(self, put):
+        candidates = xpreg.fit(put(HALD_X[:, :1]), put(HALD_Y)).add_variable(put(HALD_X.T))
+        for j in range(4):
+            check(candidates, HALD_X[:, [0, j]], HALD_Y, left_out=[1] * (j == 0), at=j)
+
     def test_a_numpy_model_follows_another_library(self, put):
         model = xpreg.fit(HALD_X[:, :3], HALD_Y).add_variable(put(HALD_X[:, 3]))
         assert library(model.coef) == library(put(0.0))
         check(model, HALD_X, HALD_Y)
 
+    @pytest.mark.slow
     def test_gradients_through_drops_a_rebuild_and_adds(self):
         torch = pytest.importorskip("torch", reason="PyTorch is not installed")
         X, y = regression(24, n=16, p=12)
@@ -452,6 +421,7 @@ class TestResult:
         assert all(f"&lt;{tag}&gt;" in markup and f"<{tag}>" not in markup for tag in "abiu")
 
 
+@pytest.mark.slow
 class TestJax:
     """Few tests that each cover much, since every program takes a second or so to compile."""
 
