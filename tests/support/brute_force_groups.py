@@ -12,7 +12,7 @@ from brute_force import Fits
 def stepwise(
     X, y, groups, *, weights=None, frequencies=None, intercept=True, criterion="f", enter=None,
     remove=None, direction="both", start=None, force=(), exclude=(), max_features=np.inf,
-    max_steps=np.inf, tol=1e-6,
+    max_steps=np.inf, tol=1e-6, hierarchy=None,
 ):  # fmt: skip
     """One problem. A group goes by its first column; `moves` lists (group, +1 or -1, F, RSS)."""
     p, groups = X.shape[1], list(groups)
@@ -25,6 +25,13 @@ def stepwise(
         start = "full" if direction == "backward" else "empty"
     start = {"full": range(p), "empty": ()}[start] if isinstance(start, str) else start
     start, force, exclude = ({group_of[j] for j in x} for x in (start, force, exclude))
+    direct = {(group_of[g], group_of[h]) for g, own in (hierarchy or {}).items() for h in own}
+
+    def parts(g):
+        return {k for whole, h in direct if whole == g for k in {h} | parts(h)}
+
+    exclude |= {g for g in group_of if parts(g) & exclude}
+    start, force = (x.union(*map(parts, x)) for x in (start, force))
     fits = Fits(
         np.where(np.isin(group_of, list(exclude)), 0, X), y, weights, frequencies, intercept
     )
@@ -74,18 +81,22 @@ def stepwise(
         if direction == "backward" or fits.rss(model) < 1e-20:
             return None
         able = (g for g in set(group_of) - set(terms) if len(after(g)) <= max_features)
+        able = (g for g in able if parts(g) <= set(terms))
         g = first_best({g: evidence(g) for g in able if not np.isnan(test(g)[0])})
         return g if g is not None and evidence(g) > threshold(True) else None
 
+    def free():
+        return set(terms).difference(force, *map(parts, terms))
+
     def to_drop():
-        g = first_best({g: -evidence(g) for g in set(terms) - force if test(g)[1]})
+        g = first_best({g: -evidence(g) for g in free() if test(g)[1]})
         if g is None or len(model) > max_features:
             return g
         return g if direction != "forward" and evidence(g) < threshold(False) else None
 
     def redundant():
         for g in reversed(terms):
-            if g not in force and not test(g)[1]:
+            if g in free() and not test(g)[1]:
                 spanned = fits.rss(after(g)) <= fits.rss(model) + 1e-12
                 if len(model) > max_features or (direction != "forward" and spanned):
                     return g
@@ -101,8 +112,12 @@ def stepwise(
         move(redundant())
         return True
 
-    for g in [*sorted(force), *sorted(start - force)]:
-        if not np.isnan(test(g)[0]):
+    queue = [*sorted(force), *sorted(start - force)]
+    needed = set().union(*map(parts, set(group_of) - exclude))
+    while queue:
+        queue.remove(g := next(g for g in queue if not parts(g) & set(queue)))
+        f, rank, _ = test(g)
+        if parts(g) <= set(terms) and (not np.isnan(f) or (g in needed and not rank)):
             model = after(g)
             terms.append(g)
     move(redundant())

@@ -27,7 +27,7 @@ def f_ratios(
     matrix = jnp.where(jnp.isfinite(matrix), matrix, 0) * scale[:, :, None] * scale[:, None, :]
     matrix, response, rss = _swept((matrix + matrix.mT) / 2, xy, tss, selected)
 
-    inside = (selected[:, None, :] & (search.label[:, None] == search.label)).any(-1)
+    inside = _groups_inside(search, selected)[:, search.label]
     diagonal = jnp.where(eye, matrix, 0).sum(-1)
     model = Model(matrix, diagonal, response, rss, selected, inside.astype(jnp.int32))
 
@@ -50,6 +50,16 @@ def f_ratios(
 
     f = jnp.concat([band(*x) for x in search.bands], axis=1)
     return f[:, search.place[search.label]]
+
+
+def _groups_inside(search: GroupSearch, selected: Array) -> Array:
+    """The groups in the model, (B, G). Under a hierarchy, some may have no selected column."""
+    inside = (selected[:, None, :] & (search.groups[:, None] == search.label)).any(-1)
+    problems, kept = search.problems, search.kept_without_rank()
+    for mask in (problems.force, None if search.rule.backward else problems.start):
+        if mask is not None:
+            inside |= kept & mask[:, search.first]
+    return inside | search.contained_in(inside)
 
 
 def _swept(matrix: Array, xy: Array, tss: Array, selected: Array) -> tuple[Array, Array, Array]:

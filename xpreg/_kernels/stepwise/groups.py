@@ -1,8 +1,8 @@
 """Stepwise selection among groups of columns, which enter and leave together.
 
-A group is in the model if any of its columns is. A move's degrees of freedom are the change in
-rank, so it has to be made before it can be judged. Each step runs `trials` of the moves of all
-groups, and then applies the chosen one to the matrix: O(m p^2) for groups of m columns.
+A move's degrees of freedom are the change in rank, so it has to be made before it can be judged.
+Each step runs `trials` of the moves of all groups, and then applies the chosen one to the matrix:
+O(m p^2) for groups of m columns. Under a hierarchy, only some of the moves are open.
 """
 
 from functools import lru_cache, partial
@@ -46,6 +46,15 @@ def grouping(groups: tuple[int, ...]) -> Grouping:
     members = [np.flatnonzero(band == b) for b in np.unique(band)]
     bands = [(which, int(sizes[which].max())) for which in members]
     return Grouping(label, first, bands, np.argsort(np.concatenate(members)))
+
+
+@lru_cache(maxsize=8)
+def containment(groups: tuple[int, ...], pairs: tuple[tuple[int, int], ...]) -> np.ndarray:
+    """Whether each group contains each other, (G, G)."""
+    label, first = grouping(groups)[:2]
+    contains = np.zeros((len(first), len(first)), bool)
+    contains[tuple(label[np.transpose(pairs)])] = True
+    return contains
 
 
 def workspace(rule: Rule, starts: bool, fixed_shapes: bool) -> int:
@@ -124,6 +133,10 @@ class GroupSearch:
         self.first, self.place = (asarray_like(x, problems.xy) for x in (first, place))
         self.bands = [(asarray_like(which, problems.xy), width) for which, width in bands]
         self.groups = trials.columns[: len(first)]
+        self.contains = None
+        if rule.hierarchy:
+            contains = asarray_like(containment(rule.groups, rule.hierarchy), problems.xy)
+            self.contains = self.xp.astype(contains, problems.xy.dtype)
 
     def run(self, model: Model, status: Array, before: Standardised) -> State:
         """Search from the empty `model`, until no problem has a move."""
@@ -148,15 +161,41 @@ class GroupSearch:
 
         def add_next(carry: tuple[Model, Array]) -> tuple[Model, Array]:
             model, queue = carry
-            group = xp.where(xp.any(queue > 0, axis=-1), xp.argmax(queue, axis=-1), -1)
-            return self._move(model, group), xp.where(self.groups == group[:, None], 0, queue)
+            turn = xp.argmax(xp.where(self.containing(queue > 0), 0, queue), axis=-1)
+            hot = self.groups == turn[:, None]
+            ready = hot & (queue > 0) & ~self.containing(self._by_group(model.arrival) == 0)
+            group = xp.where(xp.any(ready, axis=-1), turn, -1)
+            return self._move(model, group, xp.any(ready & kept, axis=-1)), xp.where(hot, 0, queue)
 
+        kept = self.kept_without_rank()
         carry = model, self._by_group(priority)
         model, _ = self.loops.while_loop(lambda carry: xp.any(carry[1] > 0), add_next, carry)
         left_out = (wanted > 0) & ~model.selected
         room = (self._df(model) >= 2) & (self._size(model) < self.rule.max_size)
         status = flag(status, xp.any(left_out, axis=-1), COLLINEAR)
         return model, flag(status, room & self._any_clear(model, left_out), self.rule.on_refusal)
+
+    def kept_without_rank(self) -> Array:
+        """The groups that can start in the model with no column of their own, (B, G).
+
+        They are those that another contains: it would be barred without them.
+        """
+        allowed = self.xp.ones_like(self._by_group(self.problems.xy), dtype=self.xp.bool)
+        if self.problems.exclude is not None:
+            allowed = ~self._by_group(self.problems.exclude)
+        return allowed & self.contained_in(allowed)
+
+    def containing(self, groups: Array) -> Array:
+        """The groups that contain any of these `groups`, (B, G)."""
+        if self.contains is None:
+            return self.xp.zeros_like(groups)
+        return self.xp.astype(groups, self.contains.dtype) @ self.contains.mT > 0
+
+    def contained_in(self, groups: Array) -> Array:
+        """The groups that any of these `groups` contains, (B, G)."""
+        if self.contains is None:
+            return self.xp.zeros_like(groups)
+        return self.xp.astype(groups, self.contains.dtype) @ self.contains > 0
 
     def _any_clear(self, model: Model, columns: Array) -> Array:
         """Whether any of these `columns` is more than a combination of those in the model."""
@@ -168,8 +207,11 @@ class GroupSearch:
         """Try every move, and make each problem's best if it is good enough."""
         xp, rule, model = self.xp, self.rule, state.model
         moves = self._survey(model)
-        status = self._check(model, moves, state.status)
-        group, moving = self._choose(model, moves, state.just_added)
+        held = xp.where(
+            moves.inside, self.contained_in(moves.inside), self.containing(~moves.inside)
+        )
+        status = self._check(model, moves._replace(barred=moves.barred & ~held), state.status)
+        group, moving = self._choose(model, moves, held, state.just_added)
         spent = state.n_steps >= rule.max_steps
         status = flag(status, moving & spent, STEP_LIMIT)
         moving = moving & ~spent & (status & FAILED == 0)
@@ -208,14 +250,17 @@ class GroupSearch:
             df=move.rank,
         )
 
-    def _choose(self, model: Model, moves: Moves, just_added: Array) -> tuple[Array, Array]:
-        """Each problem's next group, and whether to move it."""
+    def _choose(
+        self, model: Model, moves: Moves, held: Array, just_added: Array
+    ) -> tuple[Array, Array]:
+        """Each problem's next group, and whether to move it. The hierarchy has `held` some."""
         xp, rule, tol = self.xp, self.rule, self.rule.tol
         size, df = self._size(model), self._df(model)
-        free, excess = moves.inside, size > rule.max_features
+        free, excess = moves.inside & ~held, size > rule.max_features
         if self.problems.force is not None:
             free = free & ~self._by_group(self.problems.force)
         addable = ~moves.inside & (moves.change > tol.noise) & (model.rss > tol.floor)[:, None]
+        addable &= ~held
         addable &= moves.rank <= xp.minimum(df - 1, rule.max_features - size)[:, None]
         droppable = free & (moves.rank > 0)
 
@@ -317,8 +362,11 @@ class GroupSearch:
         df = self._df(model)[:, None] - trial.growth
         return (df >= 2) & (trial.rss > rule.tol.floor) & (gain * df > least_f * trial.rss)
 
-    def _move(self, model: Model, group: Array) -> Model:
-        """Add or drop each problem's `group` (-1 for none), unless there is no room for it."""
+    def _move(self, model: Model, group: Array, keep: Array = None) -> Model:
+        """Add or drop each problem's `group` (-1 for none), unless there is no room for it.
+
+        A group that adds no rank stays out, unless the problem is to `keep` it.
+        """
         xp = self.xp
         trial = self.trials.attempt(model, group[:, None], self.bands[-1][1])
         room = xp.minimum(self._df(model) - 1, self.rule.max_size - self._size(model))
@@ -329,6 +377,8 @@ class GroupSearch:
             (model.diagonal, model.response, model.rss, model.selected),
         )
         entered = xp.any(own & selected, axis=-1, keepdims=True)
+        if keep is not None:
+            entered |= (keep & made)[:, None]
         arrival = xp.where(entered, xp.max(model.arrival, axis=-1, keepdims=True) + 1, 0)
         matrix = self.trials.matrix_after(model, trial, made)
         return Model(

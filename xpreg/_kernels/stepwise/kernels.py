@@ -65,7 +65,7 @@ KERNELS = (
         "stepwise",
         "array",
         groups.solve,
-        _BASIC | {"trace", "wide", "groups"},
+        _BASIC | {"trace", "wide", "groups", "hierarchy"},
         _groups_seconds,
         groups.workspace,
         objection=lambda work: "there are no groups" if work.rule.groups is None else None,

@@ -100,7 +100,7 @@ class Trials(ABC):
         xp, (count, p), copies = self.xp, model.selected.shape, groups.shape[1]
         own = xp.broadcast_to(self.label == groups[:, :, None], (count, copies, p))
         own, selected = xp.reshape(own, (count * copies, p)), repeated(model.selected, copies)
-        dropping = xp.any(own & selected, axis=-1, keepdims=True)
+        dropping = xp.any(own & repeated(model.arrival > 0, copies), axis=-1, keepdims=True)
         dormant = xp.where((model.arrival > 0) & ~model.selected, _OWN - model.arrival, 0)
         queue = xp.where(dropping & ~own, repeated(dormant, copies), 0)
         zeros = xp.zeros(count * copies, dtype=model.rss.dtype, device=self.on)
