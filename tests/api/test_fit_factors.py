@@ -31,6 +31,20 @@ class TestWithoutAnIntercept:
         assert_allclose(model.rss, xpreg.fit({"g": G, "h": H}, Y).rss)
 
 
+def test_no_mean_fills_a_gap_in_a_factor():
+    """Level "d" is only in a row that is deleted, and "e" only in one whose x is filled."""
+    x, y = np.where(ROW == 2, np.nan, X), np.where(ROW == 1, np.nan, Y)
+    table = {"x": x, "g": [None, "d", "e", *G[3:]]}
+    model = xpreg.fit(table, y, missing="mean")
+    assert model.names == ("x", "g[b]", "g[c]", "g[e]")
+    design = np.column_stack(
+        [np.r_[X[3:].mean(), X[3:]], *(np.r_[["e"], G[3:]] == k for k in "bce")]
+    )
+    check(model, design, Y[2:])
+    with pytest.raises(ValueError, match="missing in 'h'"):
+        model.add_variable({"h": [*H[:-1], None]})
+
+
 class TestUnseenLevels:
     def test_one_problem(self):
         model = xpreg.fit(TABLE, Y, weights=G != "a")

@@ -167,6 +167,16 @@ class TestGaps:
         with pytest.raises(ValueError, match=r"NONFINITE.*an add keeps the model's rows"):
             model.add_variable(X[:, 2])
 
+    def test_means_fill_gaps_in_fits_and_adds(self, put):
+        (X, _), (_, y) = regression(8, n=15, p=4), regression(9, (2,), n=15)
+        X[:, 1], w = 0.1, np.arange(15.0)
+        X[[2, 3, 4, 5], [0, 1, 3, 3]] = X[:, 2] = y[0, 6] = np.nan
+        model = xpreg.fit(put(X[:, :3]), put(y), weights=w, missing="mean")
+        model = model.add_variable(put(X[:, 3]))
+        for i, kept in enumerate(w * ~np.isnan(y)):
+            means = np.ma.average(np.ma.masked_invalid(X), axis=0, weights=kept).filled(0)
+            check(model, np.where(np.isnan(X), means, X), y[i], kept, left_out=[1, 2], at=i)
+
     def test_faults(self):
         y = np.where(HALD_Y > 115, np.nan, HALD_Y)
         with pytest.raises(ValueError, match='missing="drop"'):

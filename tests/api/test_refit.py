@@ -156,6 +156,12 @@ class TestTables:
         ):
             check_chosen(model, self.design[1:], Y[0, 1:], np.arange(4) > 0)
 
+    def test_means_fill_gaps_in_numbers_alone(self):
+        table = {"site": [None, *self.site[1:]], "age": np.r_[X[:-1, 1], np.nan]}
+        model = refit(self.search(), table, Y[0], missing="mean")
+        filled = np.column_stack([self.design[:, :3], np.r_[X[:-1, 1], X[1:-1, 1].mean()]])
+        check_chosen(model, filled[1:], Y[0, 1:], np.arange(4) > 0)
+
     def test_a_factor_without_an_intercept(self):
         model = refit(self.search(intercept=False), self.table, Y[0])
         assert_allclose(model.rss, by_svd(self.design[:, 1:], Y[0])["rss"])

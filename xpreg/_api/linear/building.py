@@ -1,6 +1,7 @@
 """From observations to their factorisation: the part that `fit` and `refit` share."""
 
 import math
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -19,12 +20,18 @@ from ..._backends.linalg import driver_for, run
 from ..._kernels.qr import rows
 from ..._kernels.qr.factor import Factor, factorise
 from ..._kernels.qr.tall import BLOCK
+from ..._status import Status
+from ..arguments.columns import Columns
 from ..arguments.inputs import precision
+from ..results.causes import diagnose
+from ..tables.encoding import owners
 from .arrays import check_room, lead
+
+Missing: TypeAlias = Literal["raise", "drop", "mean"]
 
 
 def check_size(
-    given: dict[str, Array], shape: Shape, like: Array, dtype: str, drop_missing: bool
+    given: dict[str, Array], shape: Shape, like: Array, dtype: str, missing: Missing
 ) -> None:
     """Refuse a fit that the host cannot hold, if the design to be factorised has this `shape`."""
     n, k = shape[-2], shape[-1] + 1
@@ -35,24 +42,48 @@ def check_size(
         math.prod(batch),
         math.prod(np.broadcast_shapes(batch, given["y"].shape[:-1])),
     )
-    if drop_missing and _may_have_gaps(given["y"]):
+    if missing != "raise" and _may_have_gaps(given["y"]):
         designs = problems
     count = designs * k * (4 * n + 8 * k) + problems * 4 * (n + k)
     check_room(like, dtype, count, f"fitting {problems:,} x {n:,} rows of {k - 1:,} columns")
 
 
 def prepare(
-    given: dict[str, Array], like: Array, dtype: str, drop_missing: bool
+    given: dict[str, Array], like: Array, dtype: str, missing: Missing, dummies: Array
 ) -> tuple[Array, Array, Array | None]:
-    """X, y and the roots of the weights: beside `like`, and with the same number of batch axes."""
+    """X, y and the roots of the weights: beside `like`, and with the same number of batch axes.
+
+    ``dummies (..., p)`` marks the columns of factors, whose gaps no mean can fill.
+    """
     axes = max(x.ndim - (2 if name == "X" else 1) for name, x in given.items())
     with quiet(), on_device_of(like):
         X = lead(cast(given["X"], like, dtype), axes + 2)
         y = lead(cast(given["y"], like, dtype), axes + 1)
         root = lead(_roots(given["weights"], like, dtype), axes + 1) if "weights" in given else None
-    if drop_missing:  # Responses that have no gaps go on sharing their design.
-        root = run(rows.without_gaps, X, X, y if _may_have_gaps(y) else None, root)
+        counted = cast(dummies, like, "bool") if missing == "mean" else None
+    if missing != "raise":  # Responses that have no gaps go on sharing their design.
+        root = run(rows.without_gaps, X, X, counted, y if _may_have_gaps(y) else None, root)
+    if missing == "mean" and X.shape[-2]:
+        X = run(rows.with_means, X, X, root)
     return X, y, root
+
+
+def dummies_among(columns: Columns) -> np.ndarray:
+    """Which columns ``(p,)`` belong to factors."""
+    if columns.terms is None:
+        return np.zeros(columns.p, bool)
+    return np.array([bool(term.levels) for term in columns.terms], bool)[owners(columns.terms)]
+
+
+def why_failed(
+    cause: Status, given: dict[str, Array], columns: Columns, dtype: str, missing: Missing
+) -> str:
+    """The clauses of an error that name what in the rows of one problem is at fault."""
+    if missing == "mean":
+        X = to_numpy(given["X"])
+        given = given | {"X": np.where(np.isnan(X) & ~dummies_among(columns), 0, X)}
+    text = diagnose(cause, given, columns, dtype, missing != "raise")
+    return text.replace('"drop"', '"mean"') if missing == "mean" else text
 
 
 def factor_of_rows(X: Array, y: Array, root: Array | None, intercept: bool) -> Factor:

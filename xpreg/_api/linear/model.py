@@ -10,15 +10,22 @@ from ..._arrays import Array, asarray_like, is_concrete, namespace, on_device_of
 from ..._status import TOO_FEW_ROWS
 from ..arguments.inputs import working_type
 from ..arguments.options import one_of, switch
-from ..results.causes import diagnose
 from ..results.doubts import warn_of
 from ..results.faults import report_failures
 from ..tables import encoding
-from ..tables.absent import absent_from_rows, for_result
-from ..tables.frames import read_rows
+from ..tables.absent import absent_from_rows
+from ..tables.frames import Design, read_rows
 from ..tables.reader import checksum
 from .arrays import in_memory
-from .building import check_size, factor_of_rows, in_blocks, prepare
+from .building import (
+    Missing,
+    check_size,
+    dummies_among,
+    factor_of_rows,
+    in_blocks,
+    prepare,
+    why_failed,
+)
 from .notes import about_deletions, about_terms
 from .result import LinearModel
 from .storage import store
@@ -32,7 +39,7 @@ def fit(
     *,
     weights: Any = None,
     intercept: bool = True,
-    missing: Literal["raise", "drop"] = "raise",
+    missing: Literal["raise", "drop", "mean"] = "raise",
     tol: float | None = None,
 ) -> LinearModel:
     """Fit a linear regression by Householder QR, ready to have columns added and dropped.
@@ -53,9 +60,10 @@ def fit(
         Precisions. A zero weight deletes its row, whatever the row holds.
     intercept : bool, default True
         Whether to fit a constant term.
-    missing : {"raise", "drop"}, default "raise"
+    missing : {"raise", "drop", "mean"}, default "raise"
         "drop" deletes, in each problem separately, the rows with a NaN in X, y or `weights`. The
         rows then stay as they are through adds and drops. With "raise" such a problem fails.
+        "mean" is like "drop", but a gap in a numeric column of X takes that column's mean.
     tol : float, optional
         A column is collinear if its part outside the span of the columns before it is not above
         `tol` times its norm. The default allows only for rounding: ``64 * eps``, a little more
@@ -95,24 +103,23 @@ def fit(
     34.28 0.84 1.53
     """
     intercept = switch("intercept", intercept)
-    one_of("missing", missing, ("raise", "drop"))
-    drop = missing == "drop"
+    one_of("missing", missing, ("raise", "drop", "mean"))
     if tol is not None:
         if isinstance(tol, bool) or not isinstance(tol, Real):
             raise TypeError(f"tol must be a number or None, but it is {tol!r}")
         if not 0 <= (tol := float(tol)) < 1:
             raise ValueError(f"tol must be at least 0 and below 1, but it is {tol}")
 
-    rows, columns, index = read_rows(X, y, weights, intercept=intercept, drop_missing=drop)
+    rows, columns, index = _read(X, y, weights, intercept, missing)
     given = rows.given()
     like = in_memory(given)
     dtype = working_type(like, given, given["X"], given["y"])
     *batch, n, p = rows.X.shape
-    check_size(given, (*batch, n, min(p, 3 * n + _WIDE)), like, dtype, drop)
-    X, y, root = prepare(given, like, dtype, drop)
+    check_size(given, (*batch, n, min(p, 3 * n + _WIDE)), like, dtype, missing)
+    X, y, root = prepare(given, like, dtype, missing, dummies_among(columns))
     if p > max(2 * n, _WIDE):
         _refuse_wide(X, y, root, intercept, tol)
-        check_size(given, (*batch, n, p), like, dtype, drop)
+        check_size(given, (*batch, n, p), like, dtype, missing)
     model = LinearModel(
         store(factor_of_rows(X, y, root, intercept)),
         intercept,
@@ -121,15 +128,31 @@ def fit(
         None if columns.terms is None else encoding.store(columns.terms),
         checksum(index),
         in_blocks(X),
+        _fills_gaps=missing == "mean",
     )
     report_failures(
-        model.status, can_drop=True, why=lambda cause: diagnose(cause, given, columns, dtype, drop)
+        model.status,
+        can_drop=True,
+        why=lambda cause: why_failed(cause, given, columns, dtype, missing),
     )
-    with on_device_of(like):
-        absent = for_result(absent_from_rows(columns.terms, given, drop), model.status)
-    notes = about_deletions(given, columns, model.n) if drop else ()
+    if root is not None:
+        absent = absent_from_rows(columns.terms, {"X": rows.X, "weights": root}, False)
+        model = model._with_absent(absent)
+    notes = about_deletions(given, columns, model.n) if missing == "drop" else ()
     warn_of([*about_terms(columns.terms), *notes])
-    return replace(model, _absent=absent, _notes=notes) if absent or notes else model
+    return replace(model, _notes=notes) if notes else model
+
+
+def _read(X: Any, y: Any, weights: Any, intercept: bool, missing: Missing) -> Design:
+    """The observations. A factor has the levels of the rows that some problem keeps."""
+    design = read_rows(X, y, weights, intercept=intercept, drop_missing=missing == "drop")
+    rows, dummies = design.rows, dummies_among(design.columns)
+    if missing != "mean" or not dummies.any() or not all(map(is_concrete, rows)):
+        return design
+    kept = ~np.isnan(rows.X[:, dummies]).any(axis=1) & ~np.isnan(to_numpy(rows.y))
+    kept = kept if rows.weights is None else kept & (to_numpy(rows.weights) > 0)
+    again = read_rows(X, rows.y, kept, intercept=intercept)
+    return Design(rows._replace(X=again.rows.X), again.columns, design.index)
 
 
 def _refuse_wide(

@@ -12,7 +12,6 @@ from ..._kernels.qr import subsets
 from ..._status import FAILED, NONFINITE, TOO_FEW_ROWS, Status
 from ..arguments.columns import Columns
 from ..arguments.inputs import batch_shape, working_type
-from ..results.causes import diagnose
 from ..results.doubts import warn_of
 from ..results.faults import report_failures
 from ..results.protocols import Labelled
@@ -24,7 +23,15 @@ from ..tables.nested import check_indexes, tables_in
 from ..tables.new_rows import read_design
 from ..tables.reader import Source, checksum, common_index, listing
 from .arrays import in_memory, lead
-from .building import check_size, factor_of_rows, in_blocks, prepare
+from .building import (
+    Missing,
+    check_size,
+    dummies_among,
+    factor_of_rows,
+    in_blocks,
+    prepare,
+    why_failed,
+)
 from .notes import about_deletions
 from .result import LinearModel
 from .storage import store
@@ -41,55 +48,64 @@ class Chosen(Labelled, Protocol):
     def _has_intercept(self) -> bool: ...
 
 
-def refit(result: Chosen, X: Any, y: Any, *, weights: Any = None) -> LinearModel:
-    """The `LinearModel` of each problem's chosen columns, with zeros for the others."""
-    drop = result.n_dropped is not None
+def refit(
+    result: Chosen, X: Any, y: Any, *, weights: Any = None, missing: Missing | None = None
+) -> LinearModel:
+    """The `LinearModel` of each problem's chosen columns, with zeros for the others.
+
+    `missing` is the search's; by default, "drop" if that counted the rows that it deleted.
+    """
+    missing = missing or ("raise" if result.n_dropped is None else "drop")
     rows, columns, index = _read(result, X, y, weights)
     given = rows.given()
     like = in_memory(given | {"the result": result.selected})
     dtype = working_type(like, given, rows.X, rows.y)
-    model = _fit_chosen(result, given, like, dtype, checksum(index))
+    model = _fit_chosen(result, Design(rows, columns, index), like, dtype, missing)
     if not is_concrete(model.status):
         return model
 
     def why(cause: Status) -> str:
         if to_numpy(result.status) & FAILED:
             return "; the search failed for that reason, and so chose nothing to refit"
-        if cause == NONFINITE and not drop:
+        if cause == NONFINITE and missing == "raise":
             _design(result, X, strict=True)  # It raises if the gap is an unknown level.
-        return diagnose(cause, given, columns, dtype, drop)
+        return why_failed(cause, given, columns, dtype, missing)
 
     given["exclude"], status = ~to_numpy(result.selected), to_numpy(model.status)
     if status.ndim:  # The search has warned of its own failures.
         status = np.where(to_numpy(result.status) & FAILED, 0, status)
     report_failures(status, why=why)
-    notes = about_deletions(given, columns, model.n) if drop else ()
+    notes = about_deletions(given, columns, model.n) if missing == "drop" else ()
     warn_of(notes)
     return replace(model, _notes=notes) if notes else model
 
 
 def _fit_chosen(
-    result: Chosen, given: dict[str, Array], like: Array, dtype: str, index: int | None
+    result: Chosen, design: Design, like: Array, dtype: str, missing: Missing
 ) -> LinearModel:
-    drop, intercept = result.n_dropped is not None, result._has_intercept
+    given, intercept, index = design.rows.given(), result._has_intercept, checksum(design.index)
     batches = {name: tuple(x.shape[: -2 if name == "X" else -1]) for name, x in given.items()}
     axes = len(batch_shape(**batches, result=tuple(result.status.shape)))
     n = given["X"].shape[-2]
     k = _width(result.selected, n)
     designs = np.broadcast_shapes(batches["X"], tuple(result.status.shape))
-    check_size(given, (*designs, n, k), like, dtype, drop)
+    check_size(given, (*designs, n, k), like, dtype, missing)
 
     with on_device_of(like):
         selected = lead(move(result.selected, like), axes + 1)
         status = lead(cast(result.status, like, "int32"), axes)
         whole = lead(move(given["X"], like), axes + 2)
+        dummies = lead(move(dummies_among(design.columns), like), axes + 1)
     layout = run(subsets.lay_out, like, selected, k=k)
     X = run(subsets.pick, like, whole, layout.columns[..., None, :])
-    X, y, root = prepare(given | {"X": X}, like, dtype, drop)
+    dummies = run(subsets.pick, like, dummies, layout.columns)
+    X, y, root = prepare(given | {"X": X}, like, dtype, missing, dummies)
     factor = factor_of_rows(X, y, root, intercept)
     fault, layout = run(_inherit, like, factor.fault, status, selected, layout)
     state = store(factor._replace(fault=fault), layout)
-    model = LinearModel(state, intercept, None, result.names, result._terms, index, in_blocks(X))
+    model = LinearModel(
+        state, intercept, None, result.names, result._terms, index, in_blocks(X), missing == "mean"
+    )
     with on_device_of(like):
         return model._with_absent(_absent(restore(result._terms or ()), whole, root))
 

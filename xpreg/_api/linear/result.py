@@ -25,6 +25,7 @@ from ..._backends.quantile import t_critical
 from ..._kernels.qr import diagnostics, subsets
 from ..._kernels.qr.factor import add_column, drop_column
 from ..._kernels.qr.least_squares import Fit
+from ..._kernels.qr.rows import with_means
 from ..._status import NONFINITE, Status
 from ..arguments.columns import Columns
 from ..arguments.inputs import as_real, batch_shape, check_per_row, precision
@@ -106,6 +107,7 @@ class LinearModel(Readings, Record):
     _index: int | None = field(metadata=STATIC)  # The checksum of the rows' labels.
     # Whether a tall design was factorised in blocks. If not, its rounding error grows with n.
     _in_blocks: bool = field(default=False, metadata=STATIC)
+    _fills_gaps: bool = field(default=False, metadata=STATIC)  # By their columns' means.
     _absent: Absent | None = None  # The levels that some problems never saw.
     _notes: tuple[str, ...] = field(default=(), metadata=STATIC)  # On the rows that were deleted.
 
@@ -122,7 +124,8 @@ class LinearModel(Readings, Record):
             to the model's precision. Text or categories add a dummy for each level but the first,
             or for each level if the model has neither an intercept nor such a factor.
             A series must have the model's index, and a name that the model does not have yet.
-            The rows stay the same, so a gap is allowed only in one that was deleted.
+            The rows stay the same, so a gap is allowed only in one that was deleted, or in a
+            numeric column if the model was fitted with ``missing="mean"``.
 
         Returns
         -------
@@ -220,7 +223,7 @@ class LinearModel(Readings, Record):
         >>> import xpreg
         >>> model = xpreg.fit([[0], [1], [2], [3], [4]], [1.1, 2.9, 5.2, 6.8, 9.0])
         >>> model.interval([5], kind="prediction").round(2)
-        array([10.08, 11.74])
+        array([10.11, 11.71])
         """
         one_of("kind", kind, ("confidence", "prediction"))
         if isinstance(level, bool) or not isinstance(level, Real):
@@ -281,7 +284,11 @@ class LinearModel(Readings, Record):
             axes = len(batch_shape(model=self._batch, x=check_per_row("x", x, self._rows)))
             new = new._meet("x", x)
             new._check_room_to_update(tuple(x.shape[:-1]), self._rows)
-            new = new._update(add_column, subsets.add, lead(new._cast(x), axes + 1), axes)
+            column = lead(new._cast(x), axes + 1)
+            if self._fills_gaps and not term.levels:
+                root = lead(new._factor.root, axes + 1)
+                column = run(with_means, column, column[..., None], root)[..., 0]
+            new = new._update(add_column, subsets.add, column, axes)
         if new._may_have_failed() and is_concrete(new.status):
             report_failures(
                 np.where(to_numpy(self.ok), to_numpy(new.status), 0),

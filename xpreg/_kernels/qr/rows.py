@@ -1,6 +1,7 @@
 """Which rows a fit uses, and the square roots of their weights."""
 
 from ..._arrays import Array, namespace
+from .linalg import dot
 
 BAD = -1.0
 """Stands for the root of a weight that is negative, or too large for the working type."""
@@ -20,15 +21,31 @@ def roots(weights: Array, *, tiny: float, huge: float) -> Array:
     return xp.where(positive, root, xp.where((weights < 0) | (weights > huge), BAD, weights))
 
 
-def without_gaps(X: Array, y: Array | None, root: Array | None) -> Array:
-    """`root`, or ones, with 0 for each row that has a NaN in it, in `X` or in `y`."""
+def without_gaps(X: Array, counted: Array | None, y: Array | None, root: Array | None) -> Array:
+    """`root`, or ones, with 0 for each row that has a NaN in it, in `y` or in `X`.
+
+    Of `X`, only the columns ``counted (..., p)`` are read; by default, all.
+    """
     xp = namespace(X)
-    gaps = xp.any(xp.isnan(X), axis=-1)
+    gaps = xp.any(xp.isnan(X) if counted is None else xp.isnan(X) & counted[..., None, :], axis=-1)
     if y is not None:
         gaps = gaps | xp.isnan(y)
     if root is None:
         return xp.astype(~gaps, X.dtype)
     return xp.where(gaps | xp.isnan(root), 0.0, root)
+
+
+def with_means(X: Array, root: Array) -> Array:
+    """`X`, with each gap filled by the weighted mean of its column; by 0 if that has no value."""
+    xp = namespace(X)
+    gaps, root = xp.isnan(X.mT), root[..., None, :]
+    known = ~gaps & (root > 0)
+    weight = xp.where(known, root, 0.0) ** 2
+    total = xp.sum(weight, axis=-1)
+    origin = xp.max(xp.where(known, X.mT, -xp.inf), axis=-1, keepdims=True)  # A constant stays one.
+    origin = xp.where(total[..., None] > 0, origin, 0.0)
+    excess = dot(weight, xp.where(known, X.mT - origin, 0.0)) / xp.where(total > 0, total, 1.0)
+    return xp.where(gaps, origin + excess[..., None], X.mT).mT
 
 
 def is_light(root: Array) -> Array:
