@@ -9,15 +9,21 @@ from numpy.testing import assert_allclose, assert_array_equal
 import xpreg
 from datasets import KINDS, covariance, regression, spoil, varied
 from runners import assert_same
+from xpreg._kernels.catalogue import KERNELS
 from xpreg._kernels.numba import cache
-from xpreg._kernels.stepwise import numba as cpu
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(not find_spec("numba"), reason="it needs Numba")]
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::xpreg.SelectionWarning", "ignore::xpreg.DataWarning"),
+    pytest.mark.slow,
+    pytest.mark.skipif(not find_spec("numba"), reason="it needs Numba"),
+]
+
+ACROSS = KERNELS["across"]
 
 
 @pytest.fixture
 def left_pending(monkeypatch):
-    """Send every search across problems. For each problem so far, whether the lanes gave it up."""
+    """For each problem so far, whether the lanes gave it up."""
     seen, load = [], cache.load
 
     def spy(part, dtype):
@@ -28,11 +34,9 @@ def left_pending(monkeypatch):
         return call if part == "across" else load(part, dtype)
 
     monkeypatch.setattr(cache, "load", spy)
-    monkeypatch.setattr(cpu, "bind", cpu.bind_across)
     return seen
 
 
-@pytest.mark.filterwarnings("ignore::xpreg.SelectionWarning")
 @pytest.mark.parametrize(
     "options",
     [
@@ -51,26 +55,25 @@ def test_it_agrees_with_the_portable_kernel_on_awkward_problems(options, left_pe
     cov, mean = covariance(*varied(rng, 1003, 32, 7))
     spoil(rng, cov)
     arguments = {"n": rng.integers(3, 60, 1003), "mean": mean + np.eye(8)[7], **options}
-    result = xpreg.stepwise_cov(cov, kernel="compiled", threads=1, **arguments)
+    result = xpreg.stepwise_cov(cov, kernel=ACROSS, threads=1, **arguments)
     assert_same(result, xpreg.stepwise_cov(cov, kernel="portable", **arguments), rtol=1e-6)
     assert np.mean(left_pending[KINDS.index("plain") :: len(KINDS)]) < 0.5
     assert np.array(left_pending)[result.status != 0].all()
 
 
-@pytest.mark.filterwarnings("ignore::xpreg.SelectionWarning")
 def test_each_problem_forces_starts_from_and_excludes_its_own_columns(left_pending):
     rng = np.random.default_rng(2)
     kind = rng.integers(6, size=(512, 7))
     options = {"force": kind == 0, "start": kind < 3, "exclude": kind == 5, "threads": 1}
     X, y = regression(2, (512,), 32, 7)
-    result = xpreg.stepwise(X, y, kernel="compiled", **options)
+    result = xpreg.stepwise(X, y, kernel=ACROSS, **options)
     assert not any(left_pending)
     assert_same(result, xpreg.stepwise(X, y, kernel="portable", **options))
 
     cov, _ = covariance(*varied(rng, 512, 32, 7))
     spoil(rng, cov)
     got, expected = (
-        xpreg.stepwise_cov(cov, 32, kernel=kernel, **options) for kernel in ("compiled", "portable")
+        xpreg.stepwise_cov(cov, 32, kernel=kernel, **options) for kernel in (ACROSS, "portable")
     )
     for name in ("selected", "status", "n_steps"):
         assert_array_equal(getattr(got, name), getattr(expected, name), name)
@@ -88,7 +91,7 @@ def test_a_starting_model_stops_growing_where_the_thresholds_end(left_pending, m
 
     monkeypatch.setattr(cache, "load", spy)
     X, y = regression(6, (256,), 6, 18)
-    xpreg.stepwise(X, y, criterion="aicc", direction="backward", kernel="compiled", threads=1)
+    xpreg.stepwise(X, y, criterion="aicc", direction="backward", kernel=ACROSS, threads=1)
     assert max(sizes) == 4
 
 
@@ -97,7 +100,7 @@ def test_a_queue_longer_than_the_history_is_left_pending(left_pending):
     place = np.arange(256)[:, None] % 8
     options = {"force": np.arange(20) == place, "start": np.arange(20) // 2 == place + 2}
     options |= {"enter": np.inf, "remove": 0}
-    result = xpreg.stepwise(X, y, kernel="compiled", threads=1, **options)
+    result = xpreg.stepwise(X, y, kernel=ACROSS, threads=1, **options)
     assert all(left_pending)
     assert_same(result, xpreg.stepwise(X, y, kernel="portable", **options))
 
@@ -109,7 +112,7 @@ def test_responses_on_shared_designs(p, dtype, intercept, left_pending):
     X, y = regression(p, (3, 1), 40, p)
     y = y + np.random.default_rng(0).standard_normal((3, 112, 40))
     result = xpreg.stepwise(
-        X.astype(dtype), y.astype(dtype), intercept=intercept, kernel="compiled", threads=1
+        X.astype(dtype), y.astype(dtype), intercept=intercept, kernel=ACROSS, threads=1
     )
     expected = xpreg.stepwise(X, y, intercept=intercept, kernel="portable")
     assert not any(left_pending)
@@ -123,6 +126,6 @@ def test_responses_on_shared_designs(p, dtype, intercept, left_pending):
 @pytest.mark.parametrize("p", [2, 37])
 def test_ordinary_problems_of_any_number_need_no_other_part(count, p, left_pending):
     cov, mean = covariance(*regression(count, (count,), 90, p))
-    result = xpreg.stepwise_cov(cov, 90, mean=mean, kernel="compiled", threads=1)
+    result = xpreg.stepwise_cov(cov, 90, mean=mean, kernel=ACROSS, threads=1)
     assert left_pending == [False] * count
     assert_same(result, xpreg.stepwise_cov(cov, 90, mean=mean, kernel="portable"))

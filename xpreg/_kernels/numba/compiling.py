@@ -42,7 +42,7 @@ def entry(signature: Signature) -> Callable[[Callable[..., Any]], Entry]:
     return lambda function: Entry(function, signature)
 
 
-def array(dtype: str, axes: int, layout: str = "C", readonly: bool = False) -> Any:
+def array(dtype: str | np.dtype, axes: int, layout: str = "C", readonly: bool = False) -> Any:
     """The Numba type of an array. Layout "A" allows any strides."""
     return numba.types.Array(numba.from_dtype(np.dtype(dtype)), axes, layout, readonly)
 

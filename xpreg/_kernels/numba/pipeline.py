@@ -42,7 +42,7 @@ class _InlinedCompiler(Compiler):
         self.state.library = _OnlyLinked(self.state.targetctx.codegen(), function.__qualname__)
         self.state.flags.no_compile = True
         result = super().compile_extra(function)
-        name = [].copy  # Callers find the code by its entry point: any built-in that is unique.
+        name = set[None]().copy  # Callers find code by its entry point: any unique built-in.
         result.target_context.insert_user_function(name, result.fndesc, [result.library])
         return result._replace(entry_point=name)
 

@@ -17,8 +17,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from .scratch import VECTOR_BYTES
 
-_BIT, _INT32, _INT64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
-_Definition = tuple[Any, Callable[..., Any]]  # An intrinsic's signature, and its code generator.
+BIT, INT32, INT64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
+Definition = tuple[Any, Callable[..., Any]]  # An intrinsic's signature, and its code generator.
 
 
 class Vector(types.Type):
@@ -44,15 +44,15 @@ def _vector_among(*candidates: Any) -> Any:
     return next((t for t in candidates if isinstance(t, Vector)), None)
 
 
-def _splat(builder: Any, value: Any, lanes: int) -> Any:
+def splat(builder: Any, value: Any, lanes: int) -> Any:
     blank = ir.VectorType(value.type, lanes)(ir.Undefined)
-    first = builder.insert_element(blank, value, _INT32(0))
-    return builder.shuffle_vector(first, blank, ir.VectorType(_INT32, lanes)(None))
+    first = builder.insert_element(blank, value, INT32(0))
+    return builder.shuffle_vector(first, blank, ir.VectorType(INT32, lanes)(None))
 
 
-def _shuffled(builder: Any, a: Any, b: Any, order: Iterable[int]) -> Any:
+def shuffled(builder: Any, a: Any, b: Any, order: Iterable[int]) -> Any:
     indices = list(order)
-    return builder.shuffle_vector(a, b, ir.VectorType(_INT32, len(indices))(indices))
+    return builder.shuffle_vector(a, b, ir.VectorType(INT32, len(indices))(indices))
 
 
 def _widen(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
@@ -61,12 +61,12 @@ def _widen(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
     return [
         value
         if isinstance(kind, Vector)
-        else _splat(builder, context.cast(builder, value, kind, like.dtype), like.lanes)
+        else splat(builder, context.cast(builder, value, kind, like.dtype), like.lanes)
         for kind, value in zip(kinds, values, strict=True)
     ]
 
 
-def _llvm(builder: Any, name: str, result: Any, *args: Any) -> Any:
+def call_llvm(builder: Any, name: str, result: Any, *args: Any) -> Any:
     kind = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), args)
 
@@ -110,22 +110,23 @@ _binary(operator.and_, lambda builder, a, b: builder.and_(a, b))
 _binary(operator.or_, lambda builder, a, b: builder.or_(a, b))
 _binary(operator.xor, lambda builder, a, b: builder.xor(a, b))
 _binary(max, _larger)  # As in Python, the first where either is NaN.
+_binary(min, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", b, a), b, a))
 _binary(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), compares=True)
 _binary(operator.ge, lambda builder, a, b: builder.fcmp_ordered(">=", a, b), compares=True)
 _binary(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), compares=True)
 _binary(operator.eq, lambda builder, a, b: builder.fcmp_ordered("==", a, b), compares=True)
 _unary(operator.neg, lambda builder, kind, a: builder.fneg(a))
 _unary(operator.invert, lambda builder, kind, a: builder.not_(a))
-_unary(abs, lambda builder, kind, a: _llvm(builder, f"fabs.{_suffix(kind)}", a.type, a))
+_unary(abs, lambda builder, kind, a: call_llvm(builder, f"fabs.{_suffix(kind)}", a.type, a))
 
 
 @intrinsic
-def sqrt(typing: Any, x: Any) -> _Definition:
-    return x(x), lambda _, builder, sig, a: _llvm(builder, f"sqrt.{_suffix(x)}", a[0].type, *a)
+def sqrt(typing: Any, x: Any) -> Definition:
+    return x(x), lambda _, builder, sig, a: call_llvm(builder, f"sqrt.{_suffix(x)}", a[0].type, *a)
 
 
 @intrinsic
-def where(typing: Any, mask: Any, a: Any, b: Any) -> _Definition:
+def where(typing: Any, mask: Any, a: Any, b: Any) -> Definition:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(args[0], *_widen(context, builder, signature.args[1:], args[1:]))
 
@@ -133,15 +134,15 @@ def where(typing: Any, mask: Any, a: Any, b: Any) -> _Definition:
 
 
 def _reduction(combine: Callable[..., Any]) -> Any:
-    def reduce(typing: Any, x: Any) -> _Definition:
+    def reduce(typing: Any, x: Any) -> Definition:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             value, half = args[0], x.lanes // 2
             while half:
                 partners = (i ^ half for i in range(x.lanes))
-                value = combine(builder, value, _shuffled(builder, value, value, partners))
+                value = combine(builder, value, shuffled(builder, value, value, partners))
                 half //= 2
             return context.cast(
-                builder, builder.extract_element(value, _INT32(0)), x.dtype, types.float64
+                builder, builder.extract_element(value, INT32(0)), x.dtype, types.float64
             )
 
         return types.float64(x), emit
@@ -154,7 +155,7 @@ total = _reduction(lambda builder, a, b: builder.fadd(a, b))
 
 
 @intrinsic
-def some(typing: Any, mask: Any) -> _Definition:
+def some(typing: Any, mask: Any) -> Definition:
     """Whether any lane is true."""
     bits = ir.IntType(mask.lanes)
 
@@ -165,12 +166,12 @@ def some(typing: Any, mask: Any) -> _Definition:
 
 
 @intrinsic
-def first(typing: Any, mask: Any) -> _Definition:
+def first(typing: Any, mask: Any) -> Definition:
     """The first true lane, or 64 if there is none."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.zext(builder.bitcast(args[0], ir.IntType(mask.lanes)), _INT64)
-        return _llvm(builder, "cttz.i64", _INT64, bits, _BIT(0))
+        bits = builder.zext(builder.bitcast(args[0], ir.IntType(mask.lanes)), INT64)
+        return call_llvm(builder, "cttz.i64", INT64, bits, BIT(0))
 
     return types.int64(mask), emit
 
@@ -178,42 +179,48 @@ def first(typing: Any, mask: Any) -> _Definition:
 # Memory. A pointer's type tells the functions below which vector is meant.
 
 
+def _pointer_into(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    view = context.make_array(signature.args[0])(context, builder, args[0])
+    start = builder.bitcast(view.data, cgutils.voidptr_t)
+    for axis, index in enumerate(args[1:]):
+        start = builder.gep(start, [builder.mul(index, builder.extract_value(view.strides, axis))])
+    return builder.bitcast(start, context.get_value_type(signature.return_type))
+
+
 @intrinsic
-def address(typing: Any, array: Any, i: Any) -> _Definition:
+def address(typing: Any, array: Any, i: Any) -> Definition:
     """A pointer to the start of ``array[i]``."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        view = context.make_array(array)(context, builder, args[0])
-        step = builder.extract_value(view.strides, 0)
-        offset = builder.mul(context.cast(builder, args[1], i, types.intp), step)
-        start = builder.gep(builder.bitcast(view.data, cgutils.voidptr_t), [offset])
-        return builder.bitcast(start, context.get_value_type(signature.return_type))
-
-    return types.CPointer(array.dtype)(array, i), emit
+    return types.CPointer(array.dtype)(array, types.intp), _pointer_into
 
 
 @intrinsic
-def lanes(typing: Any, pointer: Any) -> _Definition:
-    return types.int64(pointer), lambda *_: _INT64(Vector(pointer.dtype).lanes)
+def cell(typing: Any, array: Any, i: Any, j: Any) -> Definition:
+    """A pointer to the start of ``array[i, j]``."""
+    return types.CPointer(array.dtype)(array, types.intp, types.intp), _pointer_into
 
 
 @intrinsic
-def full(typing: Any, pointer: Any, value: Any) -> _Definition:
+def lanes(typing: Any, pointer: Any) -> Definition:
+    return types.int64(pointer), lambda *_: INT64(Vector(pointer.dtype).lanes)
+
+
+@intrinsic
+def full(typing: Any, pointer: Any, value: Any) -> Definition:
     """`value` in every lane."""
     vector = Vector(pointer.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _splat(builder, context.cast(builder, args[1], value, vector.dtype), vector.lanes)
+        return splat(builder, context.cast(builder, args[1], value, vector.dtype), vector.lanes)
 
     return vector(pointer, value), emit
 
 
 def _lane_test(relation: str) -> Any:
-    def test(typing: Any, pointer: Any, i: Any) -> _Definition:
+    def test(typing: Any, pointer: Any, i: Any) -> Definition:
         mask = Vector(pointer.dtype).mask
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            bound = _splat(builder, context.cast(builder, args[1], i, types.int32), mask.lanes)
+            bound = splat(builder, context.cast(builder, args[1], i, types.int32), mask.lanes)
             return builder.icmp_signed(relation, bound.type(list(range(mask.lanes))), bound)
 
         return mask(pointer, i), emit
@@ -230,7 +237,7 @@ def _at(context: Any, builder: Any, vector: Vector, pointer: Any, j: Any) -> Any
 
 
 @intrinsic
-def load(typing: Any, pointer: Any, j: Any) -> _Definition:
+def load(typing: Any, pointer: Any, j: Any) -> Definition:
     """The vector that starts at ``pointer[j]``."""
     vector = Vector(pointer.dtype)
 
@@ -241,7 +248,7 @@ def load(typing: Any, pointer: Any, j: Any) -> _Definition:
 
 
 @intrinsic
-def store(typing: Any, pointer: Any, j: Any, x: Any) -> _Definition:
+def store(typing: Any, pointer: Any, j: Any, x: Any) -> Definition:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _at(context, builder, x, *args[:2]), align=1)
 
@@ -249,7 +256,7 @@ def store(typing: Any, pointer: Any, j: Any, x: Any) -> _Definition:
 
 
 @intrinsic
-def load_where(typing: Any, mask: Any, pointer: Any, j: Any) -> _Definition:
+def load_where(typing: Any, mask: Any, pointer: Any, j: Any) -> Definition:
     """`load` with zeros outside `mask`, where memory is not touched. It reads booleans too."""
     flags = pointer.dtype == types.boolean
     vector = mask if flags else Vector(pointer.dtype)
@@ -258,140 +265,52 @@ def load_where(typing: Any, mask: Any, pointer: Any, j: Any) -> _Definition:
         kind = ir.VectorType(context.get_data_type(pointer.dtype), mask.lanes)
         start = builder.bitcast(builder.gep(args[1], [args[2]]), kind.as_pointer())
         name = f"masked.load.{f'v{mask.lanes}i8' if flags else _suffix(vector)}.p0"
-        value = _llvm(builder, name, kind, start, _INT32(1), args[0], kind(None))
+        value = call_llvm(builder, name, kind, start, INT32(1), args[0], kind(None))
         return builder.icmp_unsigned("!=", value, kind(None)) if flags else value
 
     return vector(mask, pointer, types.intp), emit
 
 
 @intrinsic
-def store_where(typing: Any, mask: Any, pointer: Any, j: Any, x: Any) -> _Definition:
-    """`store` the lanes in `mask`. It writes booleans too."""
-    flags = pointer.dtype == types.boolean
+def store_where(typing: Any, mask: Any, pointer: Any, j: Any, x: Any) -> Definition:
+    """`store` the lanes in `mask`. It writes a mask as booleans, and floats as integers too."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         kind = ir.VectorType(context.get_data_type(pointer.dtype), mask.lanes)
         start = builder.bitcast(builder.gep(args[1], [args[2]]), kind.as_pointer())
-        name = f"masked.store.{f'v{mask.lanes}i8' if flags else _suffix(x)}.p0"
-        value = builder.zext(args[3], kind) if flags else args[3]
-        _llvm(builder, name, ir.VoidType(), value, start, _INT32(1), args[0])
+        if isinstance(pointer.dtype, types.Float):
+            value, name = args[3], _suffix(x)
+        else:
+            convert = builder.zext if pointer.dtype == types.boolean else builder.fptosi
+            value, name = convert(args[3], kind), f"v{mask.lanes}{kind.element}"
+        call_llvm(
+            builder, f"masked.store.{name}.p0", ir.VoidType(), value, start, INT32(1), args[0]
+        )
 
     return types.void(mask, pointer, types.intp, x), emit
 
 
 @intrinsic
-def count_up(typing: Any, pointer: Any) -> _Definition:
+def count_up(typing: Any, pointer: Any) -> Definition:
     """0, 1, 2, ... as floats."""
     vector = Vector(pointer.dtype)
     numbers = [float(i) for i in range(vector.lanes)]
     return vector(pointer), lambda context, *_: context.get_value_type(vector)(numbers)
 
 
-def _cells(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
-    """Each lane's pointer to ``array[top + rows, columns]``; with one axis, `columns` is idle.
-
-    Cells are moved one by one: gather instructions are several times slower on many processors.
-    """
-    (kind, _, rows, _), (array, top, *indices) = kinds[:4], values[:4]
-    element = context.get_data_type(kind.dtype)
-    if isinstance(kind, types.CPointer):
-        start, strides = array, [_INT64(context.get_abi_sizeof(element))]
-    else:
-        view = context.make_array(kind)(context, builder, array)
-        start, strides = view.data, cgutils.unpack_tuple(builder, view.strides)
-    axes = list(zip(kinds[2:4], indices, strides, strict=False))
-    start = builder.gep(builder.bitcast(start, cgutils.voidptr_t), [builder.mul(top, strides[0])])
-
-    def cell(lane: int) -> Any:
-        pointer = start
-        for index_kind, index, stride in axes:
-            if isinstance(index_kind, Vector):
-                whole = builder.fptosi(index, ir.VectorType(_INT32, rows.lanes))
-                index = builder.sext(builder.extract_element(whole, _INT32(lane)), _INT64)
-            pointer = builder.gep(pointer, [builder.mul(index, stride)])
-        return builder.bitcast(pointer, element.as_pointer())
-
-    return [cell(lane) for lane in range(rows.lanes)]
-
-
 @intrinsic
-def pick(typing: Any, array: Any, top: Any, rows: Any, columns: Any) -> _Definition:
-    """``array[top + rows, columns]``, as floats. A vector of indices holds floats too."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = ir.VectorType(context.get_data_type(array.dtype), rows.lanes)(ir.Undefined)
-        for lane, cell in enumerate(_cells(context, builder, signature.args, args)):
-            value = builder.insert_element(value, builder.load(cell), _INT32(lane))
-        return value if array.dtype == rows.dtype else builder.sitofp(value, args[2].type)
-
-    return rows(array, types.intp, rows, _vector_among(columns) or types.intp), emit
-
-
-@intrinsic
-def place(typing: Any, array: Any, top: Any, rows: Any, column: Any, x: Any) -> _Definition:
-    """``array[top + rows, column] = x``, converted to the array's type."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind = ir.VectorType(context.get_data_type(array.dtype), rows.lanes)
-        value = args[4] if array.dtype == x.dtype else builder.fptosi(args[4], kind)
-        for lane, cell in enumerate(_cells(context, builder, signature.args, args)):
-            builder.store(builder.extract_element(value, _INT32(lane)), cell)
-
-    return types.void(array, types.intp, rows, types.intp, x), emit
-
-
-def _pairs(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
-    """`_cells`, but to two neighbours each, in an array with no gaps within a row."""
-    pair = ir.VectorType(context.get_data_type(kinds[0].dtype), 2).as_pointer()
-    starts = _cells(context, builder, kinds, (*values[:3], _INT64(0)))
-    return [builder.bitcast(builder.gep(start, [values[3]]), pair) for start in starts]
-
-
-@intrinsic
-def pick_two(typing: Any, array: Any, top: Any, rows: Any, column: Any) -> _Definition:
-    """`pick` from `column` and the next, in the instructions of one."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parts = [builder.load(x, align=1) for x in _pairs(context, builder, signature.args, args)]
-        while len(parts) > 2:
-            neighbours = zip(parts[::2], parts[1::2], strict=True)
-            parts = [_shuffled(builder, a, b, range(2 * a.type.count)) for a, b in neighbours]
-        columns = [
-            _shuffled(builder, parts[0], parts[1], range(i, 2 * rows.lanes, 2)) for i in (0, 1)
-        ]
-        return context.make_tuple(builder, signature.return_type, columns)
-
-    return types.UniTuple(rows, 2)(array, types.intp, rows, types.intp), emit
-
-
-@intrinsic
-def place_two(
-    typing: Any, array: Any, top: Any, rows: Any, column: Any, x: Any, y: Any
-) -> _Definition:
-    """`place` x in `column` and y in the next."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind = ir.VectorType(context.get_data_type(array.dtype), rows.lanes)
-        u, v = (a if array.dtype == x.dtype else builder.fptosi(a, kind) for a in args[4:])
-        for lane, cell in enumerate(_pairs(context, builder, signature.args, args)):
-            builder.store(_shuffled(builder, u, v, (lane, rows.lanes + lane)), cell, align=1)
-
-    return types.void(array, types.intp, rows, types.intp, x, y), emit
-
-
-@intrinsic
-def prefetch(typing: Any, pointer: Any, offset: Any) -> _Definition:
+def prefetch(typing: Any, pointer: Any, offset: Any) -> Definition:
     """Ask for the cache line `offset` bytes past `pointer`. No address can make it fault."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         place = builder.gep(builder.bitcast(args[0], cgutils.voidptr_t), [args[1]])
-        _llvm(builder, "prefetch.p0", ir.VoidType(), place, _INT32(0), _INT32(2), _INT32(1))
+        call_llvm(builder, "prefetch.p0", ir.VoidType(), place, INT32(0), INT32(2), INT32(1))
 
     return types.void(pointer, types.intp), emit
 
 
 @intrinsic
-def peek(typing: Any, flag: Any) -> _Definition:
+def peek(typing: Any, flag: Any) -> Definition:
     """``flag[0]``, read afresh each time, because another thread may set it."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -403,6 +322,6 @@ def peek(typing: Any, flag: Any) -> _Definition:
 
 
 @intrinsic
-def keep_loops_rolled(typing: Any) -> _Definition:
-    """Stop LLVM unrolling the caller's loops: over a few vectors, that costs more than it saves."""
+def keep_loops_rolled(typing: Any) -> Definition:
+    """Stop LLVM unrolling an entry point's loops: over a few vectors, that costs time."""
     return types.void(), lambda _, builder, *rest: builder.function.attributes.add("optsize")

@@ -10,8 +10,7 @@ from ...numba import cache
 from ...numba.scratch import BLOCK, aligned, lane_count, whole_vectors
 from ...problem.problems import Columns, Outcome, Problems
 from ...problem.rule import Rule
-from ...sums.narrow import narrow_products as narrow_products
-from .records import VECTORS, Batch, Results, Settings, field_layout
+from .records import STATE, TABLES, VECTORS, Batch, Results, Settings, field_layout
 
 Search = Callable[[range], None]
 """It searches a range of the problems without the GIL, until done or until ``stop[0]`` is set.
@@ -19,20 +18,10 @@ Search = Callable[[range], None]
 Several threads may call it at once, on ranges that do not overlap.
 """
 
-_ROWS_WITH_GAPS = ("xx", "yx")
-
-
-def is_loaded(dtype: str) -> bool:
-    return cache.is_loaded("search", dtype)
-
-
-def load(dtype: str) -> None:
-    cache.load("search", dtype)
-
-
-def solve(problems: Problems, rule: Rule, out: Outcome, stop: np.ndarray) -> None:
-    """Search all the `problems` in this thread."""
-    bind(problems, rule, out, stop)(range(problems.yy.shape[0]))
+_FOLD_FROM = 48
+_TURN_COLUMNS = 600
+_MOST_TURNS = 4
+_READ_AS_VECTORS = {"matrix", "enter", "remove", "xy", "x_mean", "force", "start", "exclude"}
 
 
 def bind(problems: Problems, rule: Rule, out: Outcome, stop: np.ndarray) -> Search:
@@ -47,16 +36,16 @@ def bind_across(problems: Problems, rule: Rule, out: Outcome, stop: np.ndarray) 
 
     It leaves unusual problems to the part "search", which is loaded only if there are any.
     """
-    if rule.trace or isinstance(problems.source, Columns):
-        raise ValueError("the kernel across problems keeps no path, and needs a Gram matrix")
+    if rule.features or isinstance(problems.source, Columns):
+        raise ValueError("the kernel across problems does only plain searches on a Gram matrix")
     arguments = _arguments(problems, rule, out)
-    across, lanes = cache.load("across", rule.dtype), lane_count(rule.dtype)
+    across = cache.load("across", rule.dtype)
     pending, own = np.ones(problems.yy.shape[0], bool), threading.local()
     finish = _one_at_a_time(arguments, rule, pending, stop)
 
     def run(which: range) -> None:
         if not vars(own):
-            own.scratch = _scratch(rule, rule.p * lanes, rule.capacity * lanes)
+            own.scratch = _scratch_across(rule)
         across(*arguments, *own.scratch, which.start, which.stop, pending, stop)
         if not stop[0] and pending[which.start : which.stop].any():
             finish(which)
@@ -71,30 +60,54 @@ def _one_at_a_time(
 
     def run(which: range) -> None:
         if not vars(own):
-            width = whole_vectors(rule.p, rule.dtype)
-            # A starting model makes the history long. A wide design must form no p x p matrix.
-            folds = len(arguments[0].start) > 0 and rule.p < 2 * rule.max_size
-            folded = aligned((rule.p + BLOCK if folds else 0, width), rule.dtype)
-            pivots = np.empty(rule.capacity, np.int64)
-            own.scratch = *_scratch(rule, width, rule.capacity), pivots, folded
+            own.scratch = _scratch(arguments[0], rule)
         search = cache.load("search", rule.dtype)
         search(*arguments, *own.scratch, which.start, which.stop, pending, stop)
 
     return run
 
 
-def _scratch(rule: Rule, width: int, scalars: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Working vectors, the history, and numbers that belong to its sweeps."""
-    vectors = aligned((VECTORS + rule.capacity, width), rule.dtype)
-    return vectors[:VECTORS], vectors[VECTORS:], np.empty((3, scalars), rule.dtype)
+def _scratch(batch: Batch, rule: Rule) -> tuple[np.ndarray, ...]:
+    """For each of the searches that take turns: its `Work`, and its `STATE`."""
+    dtype, width = rule.dtype, whole_vectors(rule.p, rule.dtype)
+    # A starting model makes the history long. A wide design must form no p x p matrix.
+    folds = len(batch.start) > 0 and _FOLD_FROM <= rule.p < 2 * rule.max_size
+    searches = 1 if folds else min(max(_TURN_COLUMNS // rule.p, 1), _MOST_TURNS)
+    vectors = aligned((searches, VECTORS, width), dtype)
+    vectors[:, -1] = 0
+    return (
+        vectors,
+        aligned((searches, rule.capacity, width), dtype),
+        np.empty((searches, rule.capacity), dtype),
+        aligned((rule.p + BLOCK if folds else 0, width), dtype),
+        np.empty((searches, rule.capacity), np.int64),
+        np.empty(searches, STATE),
+    )
+
+
+def _scratch_across(rule: Rule) -> tuple[np.ndarray, ...]:
+    """Working vectors, the history, numbers that belong to its sweeps, and tables of offsets."""
+    dtype, lanes = rule.dtype, lane_count(rule.dtype)
+    width = (rule.p + 3) // 4 * 4 * lanes  # Columns are read four at a time.
+    vectors = aligned((VECTORS, width), dtype)
+    vectors[:] = 0  # Arithmetic on what lies past column p could meet slow subnormal numbers.
+    return (
+        vectors,
+        aligned((rule.capacity, width), dtype),
+        aligned((3, rule.capacity * lanes), dtype),
+        aligned((TABLES, 2 * lanes), dtype),
+    )
 
 
 def _arguments(problems: Problems, rule: Rule, out: Outcome) -> tuple[Batch, Settings, Results]:
     limits = problems.thresholds
     given = {"matrix": problems.source.matrix, **limits._asdict(), **problems._asdict()}
-    batch = Batch(*(_argument(name, given[name], rule.dtype) for name in Batch._fields))
-    results = Results(
-        *(_argument(name, getattr(out, name), rule.dtype) for name in Results._fields)
+    batch = Batch._make(
+        _argument(name, given[name], rule.dtype, name not in _READ_AS_VECTORS)
+        for name in Batch._fields
+    )
+    results = Results._make(
+        _result(name, getattr(out, name), rule.dtype) for name in Results._fields
     )
     shape = {"stride": limits.stride, "wide": isinstance(problems.source, Columns)}
     settings = Settings._make(
@@ -103,14 +116,19 @@ def _arguments(problems: Problems, rule: Rule, out: Outcome) -> tuple[Batch, Set
     return batch, settings, results
 
 
-def _argument(name: str, x: np.ndarray | None, real: str) -> np.ndarray:
+def _argument(name: str, x: np.ndarray | None, real: str, may_have_gaps: bool) -> np.ndarray:
     axes, dtype = field_layout(name, real)
     if x is None:
         return _nothing(axes, dtype)
-    gaps = x.ndim == 2 and x.shape[1] > 1 and x.strides[1] != x.itemsize
-    if x.dtype != dtype or not x.flags.aligned or (gaps and name not in _ROWS_WITH_GAPS):
-        return np.array(x, dtype, order="C")
-    return x
+    gaps = x.shape[-1] > 1 and x.strides[-1] != x.itemsize and not may_have_gaps
+    return np.array(x, dtype, order="C") if gaps or x.dtype != dtype or not x.flags.aligned else x
+
+
+def _result(name: str, x: np.ndarray | None, real: str) -> np.ndarray:
+    argument = _argument(name, x, real, False)
+    if x is not None and argument is not x:
+        raise TypeError(f"the outcome's {name} must be {argument.dtype}, with contiguous rows")
+    return argument
 
 
 @lru_cache

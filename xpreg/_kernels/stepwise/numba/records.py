@@ -2,27 +2,28 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ...._arrays import Array
+from ...problem.problems import OUTCOME_FIELDS, PROBLEM_FIELDS, Field
 from ...problem.rule import Tolerances
 
-_AXES = dict.fromkeys(["matrix", "xx", "xy", "yx", "x_mean", "force", "start", "exclude"], 2)
-_AXES |= dict.fromkeys(
-    ["selected", "coef", "stderr", "f_ratio", "path_move", "path_f", "path_rss"], 2
-)
-_DTYPES = {
-    **dict.fromkeys(["offset", "design"], "int64"),
-    **dict.fromkeys(["status", "n_steps", "path_move"], "int32"),
-    **dict.fromkeys(["force", "start", "exclude", "selected"], "bool"),
+_FIELDS = PROBLEM_FIELDS | OUTCOME_FIELDS
+_FIELDS |= {
+    "matrix": Field("p"),
+    "enter": Field(),
+    "remove": Field(),
+    "offset": Field(None, "int64"),
 }
 
 
 def field_layout(name: str, real: str) -> tuple[int, str]:
     """The number of axes and the type of a field of `Batch` or `Results`."""
-    return _AXES.get(name, 1), _DTYPES.get(name, real)
+    return 2 if _FIELDS[name].axis else 1, _FIELDS[name].dtype or real
 
 
 class Batch(NamedTuple):
-    """`Problems`, without nesting or None. Only `xx` and `yx` may have gaps within a row."""
+    """`Problems`, without nesting or None. Rows of `xx` and `yx` may have gaps."""
 
     matrix: Array
     enter: Array
@@ -53,11 +54,14 @@ class Settings(NamedTuple):
     max_steps: int
     capacity: int
     stride: int
+    on_refusal: int
+    on_tiny_rss: int
     forward: bool
     backward: bool
     greedy: bool
     intercept: bool
-    checked: bool
+    untrusted_matrix: bool
+    lenient: bool
     trace: bool
     wide: bool
     tol: Tolerances
@@ -83,7 +87,7 @@ class Results(NamedTuple):
 
 
 class Work(NamedTuple):
-    """One thread's scratch memory. Vectors are pointers to `width` floats, zero from p on."""
+    """The scratch memory of one search. Vectors are pointers to `width` floats, zero from p on."""
 
     width: int  # p, rounded up to whole SIMD vectors
     scale: Any  # 1 / standard deviation, or 0 for a column that is excluded or constant
@@ -94,28 +98,63 @@ class Work(NamedTuple):
     queue: Any
     gains: Any
     losses: Any
+    zeros: Any
     history: Array  # (capacity, width): each sweep's u
     weights: Any  # (capacity,): its 1 / d
-    pivots: Array  # (capacity,): its k
+    pivots: Any  # (capacity,): its k
     folded: Array  # (p + spare, width): the sum of u u' / d over the first sweeps; or no rows
 
 
-class Lanes(NamedTuple):
-    """The same for `across`. Column j is one SIMD vector, with a lane for each problem."""
+STATE = np.dtype(
+    [
+        ("problem", "i8"),  # Its place in the batch, or -1 for none.
+        ("status", "i8"),
+        ("spread", "f8"),  # The response's standard deviation.
+        ("rss", "f8"),
+        ("df", "f8"),
+        ("size", "i8"),
+        ("n_steps", "i8"),
+        ("length", "i8"),  # Sweeps in the history,
+        ("n_folded", "i8"),  # and the first so many of them are in `Work.folded`.
+        ("column", "i8"),  # The next to move,
+        ("priority", "i8"),  # its priority in the queue, or 0 if the rule chose it,
+        ("drop", "?"),  # and whether it leaves the model.
+        ("just_added", "?"),
+        ("queued", "?"),  # Whether any columns may be in the queue.
+        ("refused", "?"),  # Whether any have been refused since the last drop.
+    ],
+    align=True,
+)
+"""Where one search stands between its turns."""
 
-    width: int  # p times the lanes
-    each: Any  # Each lane's problem, counted from the first. Spare lanes repeat the last.
+# A column's role in `Work`. It is kept as a float, so that it masks vectors of floats.
+OPEN, REFUSED, INSIDE, FIXED = 0.0, 1.0, 2.0, 3.0
+
+
+class Lanes(NamedTuple):
+    """The scratch memory of `across`. Column j is one SIMD vector, with a lane for each problem."""
+
+    first: int  # The problem in the first lane,
+    each: Any  # and each lane's, counted from there. Spare lanes repeat the last problem.
     scale: Any
     centre: Any  # mean / standard deviation
     diagonal: Any
     response: Any
     role: Any
     change: Any  # the fall in RSS if the column moved
-    history: Array  # (capacity, width)
+    history: Array  # (capacity, p times the lanes)
     weights: Any  # A vector for each sweep, as are the next two.
     pivots: Any
     factors: Any
+    # Tables of offsets, for `gather`, to each lane's
+    matrices: Any
+    pivot_cell: Any  # cell of a working vector, in the column that is swept
+    pivot_row: Any  # row of the matrix for that column
+    pivot_column: Any  # and column of the matrix
+    table: Any  # This one is for passing use.
 
 
-VECTORS = 8
-"""The most fields of `width` floats in either kind of scratch memory."""
+VECTORS = 9
+"""The most fields of p floats or vectors in either kind of scratch memory."""
+
+TABLES = 5

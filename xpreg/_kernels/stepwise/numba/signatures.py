@@ -6,15 +6,16 @@ from numba import types
 
 from ...numba.compiling import array
 from ...problem.rule import Tolerances
-from .records import Batch, Results, Settings, field_layout
+from .records import STATE, Batch, Results, Settings, field_layout
 
 
 def search_signature(dtype: str) -> tuple[Any, ...]:
-    return _signature(dtype, [array(dtype, 2)] * 3 + [array("int64", 1), array(dtype, 2)])
+    floats = [array(dtype, axes) for axes in (3, 3, 2, 2)]
+    return _signature(dtype, [*floats, array("int64", 2), array(STATE, 1)])
 
 
 def across_signature(dtype: str) -> tuple[Any, ...]:
-    return _signature(dtype, [array(dtype, 2)] * 3)
+    return _signature(dtype, [array(dtype, 2)] * 4)
 
 
 def _signature(dtype: str, scratch: list[Any]) -> tuple[Any, ...]:
