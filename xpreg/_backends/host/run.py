@@ -33,7 +33,8 @@ def on_numpy(arrays: Arrays, rule: Rule, request: Request) -> Run:
 def _compiled_engine(kernel: Kernel, layout: Layout, work: Work, request: Request) -> Engine:
     """Threads take blocks of their own if those need converting or summing, or else share one."""
     threads, like = request.n_threads, np.empty(0)
-    seconds = min(kernel.seconds(work) / max(work.problems, 1), kernel.longest(work.rule))
+    size = max(work.problems, 1)
+    seconds = min(kernel.seconds(work._replace(problems=size)) / size, kernel.longest(work.rule))
     cache.load(kernel.parts[0], work.rule.dtype)  # Here, where Ctrl-C reaches the compiler.
 
     def search(problems: Problems, rule: Rule, out: Outcome, stop: np.ndarray) -> None:
