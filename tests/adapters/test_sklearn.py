@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import xpreg
 from datasets import HALD_X, HALD_Y, regression
 
 pytest.importorskip("sklearn")
 
 from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -92,10 +93,59 @@ def test_in_a_pipeline_and_a_grid_search():
     assert_allclose(search.predict(X), selector.predict(X))
 
 
-def test_weights_that_overflow_are_named():
+def test_the_scale_of_precisions_does_not_matter():
     X, y = HALD_X.astype(np.float32), HALD_Y.astype(np.float32)
-    with pytest.raises(ValueError, match="sample_weight does not fit"):
-        StepwiseRegressor(weighting="precisions").fit(X, y, sample_weight=1e40)
+    model = StepwiseRegressor(weighting="precisions")
+    assert_allclose(model.fit(X, y, sample_weight=1e40).coef_, model.fit(X, y).coef_, 1e-4)
+
+
+def test_frequencies_that_are_no_counts_give_a_warning():
+    X, y = regression(0)
+    with pytest.warns(xpreg.DataWarning, match='averages 0.1 .*weighting="precisions"') as caught:
+        model = StepwiseRegressor().fit(X, y, np.full(40, 0.1))
+    assert [w.filename for w in caught] == [__file__]
+    assert "sample_weight averages 0.1" in model.selection_.summary()
+    StepwiseRegressor().fit(X, y, np.arange(40) < 15)  # Zeros delete rows.
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_text_and_categories_are_factors(library, fit_intercept):
+    make, rng = pytest.importorskip(library).DataFrame, np.random.default_rng(0)
+    level, (x, noise, error) = np.arange(60) % 3, rng.standard_normal((3, 60))
+    data = {"noise": noise, "g": np.array(list("abc"))[level].tolist(), "x": x}
+    y = np.array([5, 9, 7])[level] + x + 0.1 * error
+    model = StepwiseRegressor(enter=12, fit_intercept=fit_intercept).fit(X := make(data), y)
+    design = np.column_stack([np.eye(3)[level], x])
+    assert_allclose(model.predict(X), design @ np.linalg.lstsq(design, y)[0])
+    assert model.get_feature_names_out().tolist() == ["g", "x"]
+    assert len(model.coef_) == len(model.selection_.names) == 5 - fit_intercept
+    assert list(model.set_output(transform=library).transform(X)["g"]) == data["g"]
+    assert min(cross_val_score(model, X, y, cv=2)) > 0.99
+    assert_allclose(model.fit(X, np.c_[y, 0 * y + 2]).predict(X)[:, 1], 2)
+    with pytest.raises(ValueError, match="'d', which was unseen"):
+        model.fit(X, y).predict(make(data | {"g": ["d"] * 60}))
+    gappy = make(data | {"g": [None, *data["g"][1:]]})
+    with pytest.raises(ValueError, match="X has a gap"):
+        model.predict(gappy)
+    with pytest.raises(ValueError, match=r"NONFINITE.*missing in 'g'"):
+        model.fit(gappy, y)
+    weight = np.r_[1, np.nan, np.ones(58)]
+    assert model.set_params(missing="drop").fit(gappy, y, weight).selection_.n == 58
+
+
+def test_numbered_categories_masks_and_row_labels():
+    pd = pytest.importorskip("pandas")
+    X, y = pd.DataFrame({"k": pd.Categorical(np.arange(13) % 3), "a": HALD_X[:, 0]}), HALD_Y
+    model = StepwiseRegressor(force="k").fit(X, y)
+    assert model.selection_.names == ("k[1]", "k[2]", "a")
+    with pytest.warns(UserWarning, match="feature names"):
+        assert_allclose(model.predict(X.to_numpy()), model.predict(X))
+    with pytest.raises(ValueError, match="indexes of X and y disagree"):
+        model.fit(X, pd.Series(y).sort_values())
+    assert_allclose(model.fit(X, pd.Series(y, range(100, 113))).coef_, model.fit(X, y).coef_)
+    masked = np.ma.masked_equal(HALD_X, 71)
+    assert StepwiseRegressor(missing="drop").fit(masked, y).selection_.n == 12
 
 
 def test_bad_settings_are_refused_by_fit():

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ..._arrays import Array
+from .import_hook import AfterImport
 from .migrations import FORMAT, State, exported_state, upgrade
 
 STATIC = {"static": True}
@@ -30,7 +31,10 @@ class Record:
                 view = value.view()
                 view.setflags(write=False)
                 fields[name] = view if view.ndim else view[()]
-        register_pytrees()
+        if _unregistered:
+            register_pytrees()
+            if "jax" not in sys.modules:  # This record must be a pytree if JAX comes later.
+                _after_jax.install()
 
     @classmethod
     @cache
@@ -91,10 +95,14 @@ _unregistered: list[type[Record]] = []
 
 
 def register_pytrees() -> None:
-    """Make the records pytrees if the program has imported JAX, which xpreg never does for it."""
-    if _unregistered and sys.modules.get("jax") is not None:
-        from ..._backends.jax.pytree import register
+    """Make the records pytrees once the program has imported JAX, which xpreg never does for it."""
+    if not _unregistered or sys.modules.get("jax") is None:
+        return
+    from ..._backends.jax.pytree import register
 
-        for cls in list(_unregistered):
-            register(cls, cls._array_fields())
-        _unregistered.clear()
+    for cls in list(_unregistered):
+        register(cls, cls._array_fields())
+    _unregistered.clear()
+
+
+_after_jax = AfterImport("jax", register_pytrees)

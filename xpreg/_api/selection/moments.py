@@ -90,8 +90,10 @@ class Moments(Record):
         xp = namespace(self._yy)
         top = xp.concat([self._whole(self._xx), self._xy[..., None]], axis=-1)
         bottom = xp.concat([self._xy, self._yy[..., None]], axis=-1)
-        divisor = xp.where((self._status == 0) & (self._n > 1), self._n - 1, xp.nan)
-        return xp.concat([top, bottom[..., None, :]], axis=-2) / divisor[..., None, None]
+        sums = xp.concat([top, bottom[..., None, :]], axis=-2)
+        n = self._n[..., None, None]
+        known = (self._status[..., None, None] == 0) & (n > 1)
+        return xp.where(known, sums / xp.where(known, n - 1, 1.0), xp.nan)
 
     @with_options
     def stepwise(self, *, intercept: bool = True, **options: Unpack[Options]) -> Selection:

@@ -131,17 +131,24 @@ class Selection(Record):
         return self._criterion_value(log(self.n))
 
     def _criterion_value(self, penalty: Array | int) -> Array:
-        with quiet():
-            return self.n * log(self.rss / self.n) + penalty * (self.n - self.df)
+        xp, positive = namespace(self.rss), self.rss > 0
+        with quiet():  # The inner `where` keeps the derivative of a perfect fit finite.
+            fit = self.n * log(xp.where(positive, self.rss, 1.0) / self.n)
+            return xp.where(self.rss == 0, -math.inf, fit + penalty * (self.n - self.df))
 
     @property
     @on_input_device
     def pvalue(self) -> Array:
         """The tail probability of `f_ratio`, (..., p). Selection makes it optimistic."""
-        xp, df = namespace(self.df), self.df[..., None]
-        numerator = 1 if self._f_df is None else self._f_df
-        inside = whole_groups(self.selected, self._groups)
-        return f_tail(self.f_ratio, numerator, xp.where(inside, df, df - numerator))
+        xp, f, df = namespace(self.df), self.f_ratio, self.df[..., None]
+        numerator: Any = 1 if self._f_df is None else self._f_df
+        df = xp.where(whole_groups(self.selected, self._groups), df, df - numerator)
+        if library(f) != "jax":
+            return f_tail(f, numerator, df)
+        # Where the tail has no derivative, a NaN would spread to that of every other number.
+        smooth = (f > 0) & (f < math.inf)
+        tail = f_tail(*(xp.where(smooth, x, xp.ones_like(f)) for x in (f, numerator, df)))
+        return xp.where(smooth, tail, xp.where(f == 0, 1, xp.where(f > 0, 0, math.nan)))
 
     @property
     def terms(self) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from ..._arrays import Array, is_concrete, library, on_device_of, to_numpy
+from ..._arrays import Array, Shape, is_concrete, library, on_device_of, to_numpy
 from ..._backends import dispatch
 from ..._backends.blocks.layout import batch_of
 from ..._status import Status
@@ -172,10 +172,11 @@ def search(
     columns: Columns,
     options: Options,
     **how: Any,
-) -> tuple[Selection, Callable[[Status], str]]:
+) -> tuple[Selection, Callable[..., str]]:
     """Run a search on `arrays`, in the precision of the `data` among them.
 
-    It returns the result, and a function that can `diagnose` its failure if it is one problem.
+    It returns the result, and a function to `diagnose` a failure, given its cause and, in a
+    batch, the problem's index.
     """
     # The data decide the library of the result, unless something else has no values yet.
     lazy = {name: x for name, x in (arrays | dict(options)).items() if not is_concrete(x)}
@@ -197,5 +198,16 @@ def search(
         result = from_run(run, rule, columns, absent)
         if notes := notes_on(result, arrays, columns, rule):
             result = replace(result, _notes=notes)
-    tol, drop = rule.tol.collinear, rule.drop_missing
-    return result, lambda cause: diagnose(cause, arrays, columns, rule.dtype, drop, tol)
+
+    def why(cause: Status, problem: int | tuple[int, ...] = ()) -> str:
+        one = {
+            name: _of_problem(name, x, result.status.shape, problem) for name, x in arrays.items()
+        }
+        return diagnose(cause, one, columns, rule.dtype, rule.drop_missing, rule.tol.collinear)
+
+    return result, why
+
+
+def _of_problem(name: str, x: Array, batch: Shape, problem: int | tuple[int, ...]) -> np.ndarray:
+    own = tuple(x.shape[len(batch_of(name, x)) :])
+    return np.broadcast_to(to_numpy(x), (*batch, *own))[problem]

@@ -26,8 +26,10 @@ def is_table(x: Any) -> bool:
         return False
     if isinstance(x, np.ndarray):
         return x.dtype.names is not None or _matrix_names(x) is not None
-    if isinstance(x, Mapping) or _is_one_of(x, _NATIVE | _UNLABELLED):
+    if _is_one_of(x, _NATIVE | _UNLABELLED):
         return True
+    if isinstance(x, Mapping):
+        return not hasattr(x, "toarray")  # A sparse matrix may be a dictionary.
     if is_array(x) or any(hasattr(x, name) for name in ("to_dask_array", "toarray", "dims")):
         return False
     return _is_arrow(x) or hasattr(x, "columns") or _pandas_index(x) is not None

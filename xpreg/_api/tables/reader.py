@@ -115,6 +115,12 @@ class Source:
         self.require_columns()
         return np.stack([numbers_of(self.column(j)) for j in range(len(self.names))])
 
+    def is_numeric(self) -> bool:
+        """Whether it is a frame whose columns all have a type for numbers or booleans."""
+        return self.library is not None and all(
+            x.dtype.is_numeric() or x.dtype.is_boolean() for x in self._table.values()
+        )
+
     def cells(self) -> list[Any]:
         """The values of a series as Python's, with None for a null."""
         return [None if is_null(x) else x for x in self._table[self._keys[0]].to_list()]
