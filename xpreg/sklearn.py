@@ -145,7 +145,7 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
         weights = (None, weight) if self.weighting == "frequencies" else (weight, None)
         rows, columns, _ = read_rows(table, targets.T, *weights, options=options, **how)
         result, why = search(
-            rows.given(), rows[:2], columns, cast(Options, options), **how, rows=len(y)
+            rows.given(), rows[:2], columns, cast(Options, options), source="rows", **how
         )
         if result.status.shape != targets.shape[1:]:
             raise ValueError(

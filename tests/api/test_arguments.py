@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import xpreg
 from datasets import HALD_X as X
@@ -206,7 +206,8 @@ def test_no_steps_allowed_leaves_the_start():
     assert result.path.variable.shape == (0,)
 
 
-def test_a_weight_and_a_frequency_whose_product_underflows_are_refused():
-    small = np.r_[1e-200, np.ones(12)]
-    with pytest.raises(ValueError, match="BAD_WEIGHTS"):
-        xpreg.stepwise(X, y, weights=small, frequencies=small)
+def test_a_weight_and_a_frequency_whose_product_underflows_count_in_n():
+    weights, frequencies = np.r_[5e-324, np.ones(12)], np.r_[0.25, np.ones(12)]
+    result = xpreg.stepwise(X, y, weights=weights, frequencies=frequencies, force=[0, 1, 2, 3])
+    assert result.n == 12.25
+    assert_allclose(result.coef, np.linalg.lstsq(np.c_[X, np.ones(13)][1:], y[1:])[0][:4])

@@ -218,7 +218,7 @@ def test_one_progress_bar_counts_every_resample(monkeypatch):
 
 
 def test_a_fallback_warns_once(monkeypatch):
-    if probe.cupy().usable:
+    if probe.cupy_failure() is None:
         pytest.skip("there is a GPU")
     monkeypatch.setattr(implementation, "_CELLS", 500)
     with pytest.warns(xpreg.FallbackWarning) as caught:

@@ -49,7 +49,16 @@ def test_a_level_that_spells_a_gap(gap):
 
 
 @pytest.mark.parametrize(
-    "spellings", [["North"], ["north."], ["caf\xe9", "cafe\u0301"], ["\ufeffnorth"]], ids=ascii
+    "spellings",
+    [
+        ["North"],
+        ["north."],
+        ["caf\xe9", "cafe\u0301"],
+        ["\ufeffnorth"],
+        ["no\trth\0"],
+        ["\x1b[31mnorth\x1b[0m"],
+    ],
+    ids=ascii,
 )
 def test_levels_that_look_alike(spellings):
     doubted(xpreg.stepwise, "'site' has the separate levels", respelt(*spellings), Y)
@@ -121,7 +130,9 @@ def test_a_backward_search_with_too_few_rows():
         doubted(front, message, wide, Y[:12], direction="backward")
     doubted(xpreg.stepwise_cov, message, np.cov(wide.T, Y[:12]), 12, direction="backward")
     exclude = np.arange(14) < np.array([[3], [4]])  # Ten columns leave one degree of freedom.
-    doubted(xpreg.stepwise, "1 of 2 problems", wide, Y[:12], direction="backward", exclude=exclude)
+    doubted(
+        xpreg.stepwise, "50% of the problems", wide, Y[:12], direction="backward", exclude=exclude
+    )
     xpreg.stepwise(wide, Y[:12], direction="backward", exclude=exclude[1])
 
 
@@ -148,6 +159,11 @@ def test_a_refusal_names_its_cause(table, options, message):
     for front in xpreg.stepwise, bootstrap:
         with pytest.raises(ValueError, match=message):
             front(table, Y, **options)
+
+
+def test_text_in_place_of_numbers_shows_the_cell_at_fault():
+    with pytest.raises(TypeError, match="must hold numbers, but it holds text such as 'n/a'"):
+        xpreg.stepwise({"x": X}, {"y": [*map(str, Y[1:]), "n/a"]})
 
 
 def test_a_response_that_gaps_left_constant():

@@ -32,3 +32,12 @@ def test_weights_that_cannot_be_rescaled_fail_their_own_problem():
     with pytest.warns(xpreg.SelectionWarning, match="2 BAD_WEIGHTS"):
         result = xpreg.stepwise(*map(xp.asarray, (X[:, None], Y)), weights=xp.asarray(weights))
     assert_allclose([float(result.coef[0, 0]), float(result.n[0])], [SLOPE, 1500], 1e-4)
+
+
+@pytest.mark.parametrize("front", FRONTS.values(), ids=FRONTS)
+@pytest.mark.parametrize("kind", ["weights", "frequencies"])
+def test_a_nan_weight_deletes_its_row_and_any_level_with_it(front, kind):
+    table, gap = {"x": X[:40], "g": ["a"] + ["b", "c", "d"] * 13}, np.r_[np.nan, np.ones(39)]
+    result = front(table, Y[:40], missing="drop", **{kind: gap})
+    assert (result.n, result.names) == (39, ("x", "g[c]", "g[d]"))
+    assert_allclose(result.coef[0], np.polyfit(X[1:40], Y[1:40], 1)[0], 1e-4)

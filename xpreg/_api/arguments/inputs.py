@@ -37,9 +37,9 @@ def as_real(name: str, value: Any) -> Array:
     if not real:
         raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}")
     if library(value) == "dask":
-        from ..._backends.dask import graphs as dask
+        from ..._backends.dask.arrays import admit
 
-        return dask.admit(name, value)
+        return admit(name, value)
     return value
 
 

@@ -104,7 +104,7 @@ def with_options(function: _Function) -> _Function:
     return function
 
 
-class Search(NamedTuple):
+class Parsed(NamedTuple):
     """Checked options."""
 
     rule: Rule
@@ -117,13 +117,16 @@ def parse(
     columns: Columns,
     *,
     dtype: str,
+    source: str = "sums",
     intercept: bool = True,
     rows: int | None = None,
-    checked: bool = False,
     ddof: float = 1.0,
     drop_missing: bool = False,
-) -> Search:
-    """Check the options of a search over `columns`, in a design of so many `rows` if known."""
+) -> Parsed:
+    """Check the options of a search over `columns`, in a design of so many `rows` if known.
+
+    `source` names the kind of input, among the `SOURCES`: "rows", "cov" or "sums".
+    """
     o = _with_defaults(options)
     if columns.p < 1:
         raise ValueError("there must be at least one column to select from, but there are none")
@@ -143,11 +146,8 @@ def parse(
     tol = o["tol"]
     if tol is not None and not (isinstance(tol, numbers.Real) and 0 < float(tol) < 1):
         raise ValueError(f"tol must be a number between 0 and 1, such as 1e-6, but it is {tol!r}")
-    source = "cov" if checked else "sums" if rows is None else "rows"
-    has_rows, untrusted = (
-        SOURCES[source].rows is not None,
-        SOURCES[source].response_column is not None,
-    )
+    has_rows = SOURCES[source].rows is not None
+    untrusted = SOURCES[source].response_column is not None
     rule = Rule(
         p=columns.p,
         dtype=dtype,
@@ -170,7 +170,7 @@ def parse(
         drop_missing=drop_missing,
         groups=groups,
     )
-    return Search(rule, arrays, _request(o))
+    return Parsed(rule, arrays, _request(o))
 
 
 def _request(o: dict[str, Any]) -> Request:

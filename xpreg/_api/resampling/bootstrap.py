@@ -1,5 +1,6 @@
 """Repeat a selection on resamples of the rows."""
 
+import math
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -7,10 +8,10 @@ import numpy as np
 from ..._arrays import is_concrete, library, on_input_device, to_numpy
 from ..._backends import dispatch
 from ..._backends.blocks import blockwise
-from ..._backends.blocks.layout import Arrays, batch_of
 from ..._backends.blocks.memory import check_fits, size_of
-from ..._backends.blocks.workers import progress_bar, usable_cores
-from ..._backends.host.run import Request, Run
+from ..._backends.blocks.workers import progress_bar
+from ..._backends.request import Request, Run
+from ..._kernels.problem.inputs import Arrays, batch_of
 from ..._kernels.problem.problems import outcome_layout
 from ..._kernels.problem.rule import Rule
 from ..._kernels.sums.moments import missing_rows
@@ -102,7 +103,7 @@ def bootstrap(
     like = leader(rows.given())
     dtype = working_type(like, rows.given(), rows.X, rows.y)
     rule, settings, request = parse(
-        options, columns, dtype=dtype, intercept=intercept, rows=rows.X.shape[-2]
+        options, columns, dtype=dtype, source="rows", intercept=intercept, rows=rows.X.shape[-2]
     )
     _check_one_problem(rows.given() | settings)
     check_fits(
@@ -112,7 +113,7 @@ def bootstrap(
     )
 
     silent: Options = options | {"progress": False}
-    original = select(rows.given(), (rows.X, rows.y), columns, silent, rows=rows.X.shape[-2], **how)
+    original = select(rows.given(), (rows.X, rows.y), columns, silent, source="rows", **how)
     if request.backend != "auto":  # If it had to fall back, it has said so.
         accelerated = original.backend in ("jax", "cupy")
         request = request._replace(backend=original.backend if accelerated else "numpy")
@@ -196,9 +197,9 @@ def _search_resamples(
     """Draw and search a few resamples at a time, and note the levels that each lacks."""
     host, parts = np.empty(0), []
     outcome = blockwise.allocate(resamples, rule, host)
-    step = max(_CELLS // (len(counts) + rule.p), request.threads or usable_cores())
+    step = max(_CELLS // (len(counts) + rule.p), request.n_threads)
     with progress_bar(resamples, request.progress) as advance:
-        request = request._replace(progress=False)
+        request = request._replace(progress=False, calls=math.ceil(resamples / step))
         for start in range(0, resamples, step):
             size = min(step, resamples - start)
             drawn = {"frequencies": _draw(generator, counts, size, rule.dtype)}
@@ -206,7 +207,7 @@ def _search_resamples(
             outcome.write(slice(start, start + size), run.outcome)
             parts.append(absent_from_rows(terms, arrays | drawn, drop_missing=False))
             # What "auto" chose first, it keeps, so that the result can say what ran.
-            request = request._replace(backend=run.backend, kernel=run.kernel)
+            request = request.settled(run.kernel)._replace(backend=run.backend)
             advance(size)
     absent = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return run._replace(outcome=outcome), absent

@@ -15,7 +15,7 @@ MEANINGS = {
     Status.CONSTANT_RESPONSE: "the response is constant",
     Status.TOO_FEW_ROWS: "there are too few rows",
     Status.BAD_WEIGHTS: "weights and frequencies must be finite and not negative",
-    Status.COLLINEAR: "a forced, starting or constant column was left out",
+    Status.COLLINEAR: "a forced, starting or constant column was left out, or one that tol barred",
     Status.PERFECT_FIT: "the model fits exactly",
     Status.STEP_LIMIT: "the search stopped at max_steps",
 }

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array, Shape, to_numpy
+from ..._kernels.problem.inputs import batch_of
 from ..arguments.columns import Columns
 from ..tables.encoding import owners
 from ..tables.reader import listing
 
-_CORE = {"X": 2, "y": 1, "weights": 1, "frequencies": 1, "exclude": 1}
+_READ = ("X", "y", "weights", "frequencies", "exclude")
 _CELLS = 2**20  # Of X, to look at at a time.
 
 
@@ -43,11 +44,14 @@ def counted(host: Mapping[str, np.ndarray]) -> np.ndarray:
 
 def gaps_of(arrays: Mapping[str, Array], batch: Shape, problems: np.ndarray) -> Iterator[Gaps]:
     """The gaps of those `problems`, by flat index in the `batch`, that lost any row for X."""
-    host = {name: to_numpy(x) for name, x in arrays.items() if name in _CORE}
+    host = {name: to_numpy(x) for name, x in arrays.items() if name in _READ}
     if host["X"].ndim == 2 and not np.isnan(host["X"]).any():
         return
     batch = (1, *batch)
-    host = {name: np.broadcast_to(x, batch + x.shape[-_CORE[name] :]) for name, x in host.items()}
+    host = {
+        name: np.broadcast_to(x, batch + x.shape[len(batch_of(name, x)) :])
+        for name, x in host.items()
+    }
     n, p = host["X"].shape[-2:]
     step = max(1, _CELLS // max(1, n * p))
     for start in range(0, len(problems), step):

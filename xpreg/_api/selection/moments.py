@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._arrays import cast, is_concrete, namespace, on_device_of, on_input_device, to_numpy
 from ..._backends import dispatch
+from ..._kernels.problem.inputs import dtype_of
 from ..._kernels.sums.moments import Sums
-from ..._kernels.sums.prepare import EXACT
 from ..._typing import Array
 from ..arguments.columns import Columns
 from ..arguments.inputs import batch_shape, guard_weights, leader, precision, working_type
@@ -112,7 +112,7 @@ class Moments(Record):
             coded = Columns.of(terms)
             columns = columns._replace(p=coded.p, names=coded.names, terms=coded.terms)
         how: dict[str, Any] = {"intercept": intercept, "drop_missing": self._drop_missing}
-        return select(sums._asdict(), (self._xy,), columns, options, **how)
+        return select(sums._asdict(), (self._xy,), columns, options, source="sums", **how)
 
     @on_input_device
     def __add__(self, other: "Moments") -> Self:
@@ -124,7 +124,7 @@ class Moments(Record):
         dtype = precision(like, self._xy, other._xy)
         left, right = (
             Sums(
-                *(cast(x, like, EXACT.get(name, dtype)) for name, x in part._sums._asdict().items())
+                *(cast(x, like, dtype_of(name, dtype)) for name, x in part._sums._asdict().items())
             )
             for part in (self, other)
         )

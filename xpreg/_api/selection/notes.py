@@ -25,11 +25,11 @@ def notes_on(
     notes = []
     if columns.terms is not None:
         notes += doubts.about_text(columns.terms[i] for i in columns.in_play(arrays.get("exclude")))
+    if not rule.forward:
+        notes += _too_few_rows(result, arrays, columns)
     if is_concrete(result.status) and result.status.size:
         if result.n_dropped is not None:
             notes += _dropped_rows(result, arrays, columns)
-        if not rule.forward:
-            notes += _too_few_rows(result, arrays, columns)
         if rule.criterion == "f" and rule.groups is not None:
             notes += _strong_groups(result, to_numpy(arrays["enter" if rule.forward else "remove"]))
     return tuple(notes)
@@ -59,23 +59,37 @@ def _dropped_rows(result: Searched, arrays: Mapping[str, Array], columns: Column
 
 def _too_few_rows(result: Searched, arrays: Mapping[str, Array], columns: Columns) -> list[str]:
     """A backward search never looks at the columns that did not fit into its first model."""
-    none = np.zeros(columns.p, bool)
-    start, force, exclude = (to_numpy(arrays.get(x, none)) for x in ("start", "force", "exclude"))
+    masks = [arrays.get(x, np.zeros(columns.p, bool)) for x in ("start", "force", "exclude")]
+    n = _observations(result, arrays)
+    if not all(map(is_concrete, (n, *masks))):
+        return []
+    start, force, exclude = map(to_numpy, masks)
     wanted = (start | force) & ~exclude
     # Of several factors with a dummy for every level, each but the first has one to spare.
     spare = max(0, sum(term.full for term in columns.terms or ()) - 1)
-    size, n = np.broadcast_arrays(wanted.sum(axis=-1) - spare, to_numpy(result.n))
-    short = (size + result._has_intercept + 1 > n) & to_numpy(result.ok)
+    size, n = np.broadcast_arrays(wanted.sum(axis=-1) - spare, to_numpy(n))
+    least = 1 + result._has_intercept  # With fewer, the problem fails.
+    short = (least <= n) & (n < least + size)
     if not short.any():
         return []
     i = np.unravel_index(np.argmax(short), short.shape)
     last = np.flatnonzero(np.broadcast_to(wanted, (*short.shape, columns.p))[i])[-1:]
-    where = f" in {short.sum():,} of {short.size:,} problems" if short.ndim else ""
+    where = "" if short.all() else f" in {short.mean():.0%} of the problems"
     return [
-        f"{n[i]:,g} rows are too few for a backward search from {size[i]:,} columns{where}, so "
+        f"{float(n[i]):,g} rows are too few for a backward search from {size[i]:,} columns{where}, so "
         f"some, such as {listing(input_names(columns, last))}, may never have been in the model; "
         'use direction="both", or exclude columns'
     ]
+
+
+def _observations(result: Searched, arrays: Mapping[str, Array]) -> Array:
+    """Each problem's n; from the input if that tells, so as not to wait for a device."""
+    if "X" not in arrays:
+        return arrays["n"]
+    deletes = "weights" in arrays or result.n_dropped is not None
+    if "frequencies" in arrays or (deletes and is_concrete(result.n)):
+        return result.n
+    return np.asarray(arrays["X"].shape[-2])  # If rows are deleted unseen, this is an upper bound.
 
 
 def _strong_groups(result: Searched, threshold: np.ndarray) -> list[str]:

@@ -17,7 +17,7 @@ from ..._arrays import (
     quiet,
     to_numpy,
 )
-from ..._backends.host.run import Run
+from ..._backends.request import Run
 from ..._backends.special import f_tail, log
 from ..._kernels.problem.rule import Rule
 from ..._status import FAILED, Status
@@ -232,9 +232,9 @@ class Selection(Record):
         if is_traced(self.status):
             raise TypeError(f"{method} reads the result's values; call it outside the JAX trace")
         if library(self.status) == "dask":  # Read one by one, each field would cost a search.
-            from ..._backends.dask import graphs as dask
+            from ..._backends.dask.arrays import computed
 
-            return dask.computed(self)
+            return computed(self)
         return self
 
     @on_input_device

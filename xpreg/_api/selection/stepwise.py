@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._arrays import Array, Shape, is_concrete, library, on_device_of, to_numpy
 from ..._backends import dispatch
-from ..._backends.blocks.layout import batch_of
+from ..._kernels.problem.inputs import batch_of
 from ..._status import Status
 from ..arguments.columns import Columns
 from ..arguments.inputs import as_real, batch_shape, guard_weights, leader, working_type
@@ -87,7 +87,7 @@ def stepwise(
     one_of("missing", missing, ("raise", "drop"))
     how: dict[str, Any] = {"intercept": intercept, "drop_missing": missing == "drop"}
     rows, columns, _ = read_rows(X, y, weights, frequencies, options=options, **how)
-    return select(rows.given(), (rows.X, rows.y), columns, options, rows=rows.X.shape[-2], **how)
+    return select(rows.given(), (rows.X, rows.y), columns, options, source="rows", **how)
 
 
 @with_options
@@ -138,7 +138,7 @@ def stepwise_cov(
             )
     if not (isinstance(ddof, numbers.Real) and math.isfinite(ddof)):
         raise TypeError(f"ddof must be a finite number, such as 0 or 1, but it is {ddof!r}")
-    return select(arrays, (cov,), named or Columns(q - 1), options, checked=True, ddof=float(ddof))
+    return select(arrays, (cov,), named or Columns(q - 1), options, source="cov", ddof=float(ddof))
 
 
 def stepwise_sscp(
@@ -149,7 +149,7 @@ def stepwise_sscp(
     parts = {"xx": sscp[:p, :p], "xy": sscp[p, :p], "yy": sscp[p, p], "x_mean": mean[:p]}
     scalars = {"y_mean": mean[p], "n": n, "weight": weight, "dropped": 0, "status": 0}
     arrays = {name: np.asarray(x) for name, x in (parts | scalars).items()}
-    return select(arrays, (sscp,), Columns(p), options)
+    return select(arrays, (sscp,), Columns(p), options, source="sums")
 
 
 def select(
@@ -186,7 +186,8 @@ def search(
     if "enter" in options or "remove" in options:
         check_thresholds(columns.responses, options)
     dtype = working_type(like, arrays, *data)
-    rule, settings, request = parse(options, columns, dtype=dtype, **how)
+    rows = arrays["X"].shape[-2] if "X" in arrays else None
+    rule, settings, request = parse(options, columns, dtype=dtype, rows=rows, **how)
     arrays = arrays | settings
     batch_shape(**{name: batch_of(name, x) for name, x in arrays.items()})
     run = dispatch.select(guard_weights(arrays, rule.dtype), like, rule, request)

@@ -11,12 +11,15 @@ from .reader import Source, check_labels, indexes_disagree, listing
 
 
 def _is_list(value: Any) -> bool:
-    """Whether `value` is a sequence of something other than single numbers or words."""
+    """Whether `value` is a sequence that may hold more than numbers, words and lists of those."""
     if isinstance(value, np.ndarray):
-        listed = value.dtype == object and value.ndim > 0
-    else:
-        listed = isinstance(value, Sequence) and not isinstance(value, str | bytes)
-    return listed and len(value) > 0 and not isinstance(value[0], Number | str | np.generic)
+        if value.dtype.kind != "O" or not value.ndim:
+            return False
+    elif value is None or isinstance(value, str | bytes) or not isinstance(value, Sequence):
+        return False
+    if not len(value) or isinstance(value[0], Number | str | np.generic):
+        return False
+    return not all(type(row) is list and row and type(row[0]) in (float, int) for row in value)
 
 
 def holds(value: Any, test: Callable[[Any], bool]) -> bool:

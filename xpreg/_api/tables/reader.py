@@ -31,7 +31,8 @@ def numbers_of(column: Column) -> np.ndarray:
     if column.missing.all():
         return np.full(len(column.missing), np.nan)
     if column.labels is not None:
-        example = column.labels[column.values[np.argmin(column.missing)]]
+        present = [column.labels[i] for i in np.unique(column.values[~column.missing])]
+        example = next((x for x in present if not _is_number(x)), present[0])
         raise TypeError(
             f"{column.title} must hold numbers, but it holds "
             f"{'categories' if column.categorical else 'text'} such as {example!r}; convert it"
@@ -39,6 +40,14 @@ def numbers_of(column: Column) -> np.ndarray:
     return (
         np.where(column.missing, np.nan, column.values) if column.missing.any() else column.values
     )
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
 
 
 class Source:

@@ -17,6 +17,7 @@ _DATE = r"""( \d{4} ([-/.]) \d\d? \2 \d\d?             # 2020-01-05
 _GAP = r"""[-.?_\u2013\u2014\u2212\u2026]+ | \#? n [./]? a \.? | <na> | na[nt] | \\n
     | \(? (null | none | nil | missing | blank) \)?
     | \# (div/0! | value! | ref! | num! | null! | name\?)   # A spreadsheet's errors."""
+_COLOUR = r"\x1b\[[\d;]*m"  # A terminal's.
 _AMOUNTS = ("none", "nil", "blank")
 
 
@@ -51,12 +52,12 @@ def _is_meant(level: str, levels: Sequence[str]) -> bool:
 
 
 def lookalikes(levels: Sequence[str]) -> list[list[str]]:
-    """The sets of levels that differ only in case, Unicode form, spacing or a closing stop."""
+    """The sets of levels that differ only in case, Unicode form, a closing stop or invisibles."""
     alike: dict[str, list[str]] = {}
     for level in levels:
-        normal = unicodedata.normalize("NFKC", level).casefold()
-        visible = "".join(c for c in normal if unicodedata.category(c) != "Cf")
-        alike.setdefault(" ".join(visible.rstrip(".\u3002").split()), []).append(level)
+        normal = unicodedata.normalize("NFKC", re.sub(_COLOUR, "", level)).casefold()
+        visible = "".join(c for c in normal if unicodedata.category(c) not in ("Cc", "Cf", "Zs"))
+        alike.setdefault(visible.rstrip(".\u3002"), []).append(level)
     return [same for key, same in alike.items() if key and len(same) > 1]
 
 
