@@ -87,7 +87,12 @@ def why_failed(
 
 
 def factor_of_rows(X: Array, y: Array, root: Array | None, intercept: bool) -> Factor:
-    return run(factorise, X, X, y, root, intercept=intercept, driver=driver_for(X))
+    graded = root is not None
+    if isinstance(root, np.ndarray):  # Sorting the rows would double the time of a tall fit.
+        graded = bool(
+            root.max(initial=0, where=root > 0) / 32 > root.min(initial=np.inf, where=root > 0)
+        )
+    return run(factorise, X, X, y, root, intercept=intercept, graded=graded, driver=driver_for(X))
 
 
 def in_blocks(X: Array) -> bool:

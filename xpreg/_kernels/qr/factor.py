@@ -49,8 +49,13 @@ class Factor(NamedTuple):
     y_outside_ss: Array  # (...) its sum of squares
 
 
-def factorise(X: Array, y: Array, root: Array | None, *, intercept: bool, driver: Driver) -> Factor:
-    """Factorise ``X (..., n, p)`` for the response ``y (..., n)``; `root` is from `rows.roots`."""
+def factorise(
+    X: Array, y: Array, root: Array | None, *, intercept: bool, graded: bool, driver: Driver
+) -> Factor:
+    """Factorise ``X (..., n, p)`` for the response ``y (..., n)``.
+
+    `root` is from `rows.roots`, and `graded` says that some rows may be far lighter than others.
+    """
     xp = namespace(X)
     ones = xp.ones((1,) * (X.ndim - 2) + (X.shape[-2],), dtype=X.dtype, device=device(X))
     w = ones if root is None else root
@@ -75,7 +80,7 @@ def factorise(X: Array, y: Array, root: Array | None, *, intercept: bool, driver
         shift=shift,
         y_norm=y_norm,
         y_shift=y_shift,
-        **_decompose(columns, response[..., 0, :], root, driver),
+        **_decompose(columns, response[..., 0, :], root if graded else None, driver),
     )
 
 
