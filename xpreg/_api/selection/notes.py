@@ -76,9 +76,9 @@ def _too_few_rows(result: Searched, arrays: Mapping[str, Array], columns: Column
     last = np.flatnonzero(np.broadcast_to(wanted, (*short.shape, columns.p))[i])[-1:]
     where = "" if short.all() else f" in {short.mean():.0%} of the problems"
     return [
-        f"{float(n[i]):,g} rows are too few for a backward search from {size[i]:,} columns{where}, so "
-        f"some, such as {listing(input_names(columns, last))}, may never have been in the model; "
-        'use direction="both", or exclude columns'
+        f"{float(n[i]):,g} rows are too few for a backward search from {size[i]:,} columns"
+        f"{where}, so some, such as {listing(input_names(columns, last))}, may never have been in "
+        'the model; use direction="both", or exclude columns'
     ]
 
 
