@@ -1,8 +1,8 @@
-"""Plots of selections. They need Matplotlib: ``pip install 'xpreg[plot]'``."""
+"""Plots of results. They need Matplotlib: ``pip install 'xpreg[plot]'``."""
 
 import numpy as np
 
-from . import Selection, Stability
+from . import LinearModel, Selection, Stability
 from ._api.arguments.options import whole_number
 from ._api.results.text import printable
 from ._api.results.variables import held, input_columns, response_names, variables
@@ -14,10 +14,12 @@ try:
 except ImportError as error:
     raise ImportError("xpreg.plot needs Matplotlib: pip install 'xpreg[plot]'") from error
 
-__all__ = ["inclusion", "path"]
+__all__ = ["inclusion", "path", "residuals"]
 
 _NAMED_MOVES = 40
 _LABEL_LENGTH = 32
+_NAMED_ROWS = 3
+_FEW_POINTS = 2000
 
 
 def path(result: Selection, *, ax: Axes | None = None) -> Axes:
@@ -141,6 +143,60 @@ def _shares(result: Selection | Stability) -> tuple[list[str], np.ndarray]:
     if not len(models):
         raise ValueError("there is no model to count: the batch is empty, or all of it failed")
     return [x.name for x in found.values()], held(models, found).mean(axis=0)
+
+
+def residuals(model: LinearModel, *, ax: Axes | None = None) -> Axes:
+    """Plot the residuals of one model against its fitted values.
+
+    Each residual is multiplied by the square root of its weight, so that all should spread alike.
+    The three largest are labelled with their rows' positions, and deleted rows are left out.
+
+    Parameters
+    ----------
+    model : LinearModel
+        One problem, from `xpreg.fit` or `Selection.refit`.
+    ax : matplotlib.axes.Axes, optional
+        By default, the axes of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import xpreg
+    >>> model = xpreg.fit([[1], [2], [3], [4], [5], [6]], [2.1, 3.9, 6.0, 9.5, 9.8, 12.2])
+    >>> xpreg.plot.residuals(model).texts[0].get_text()
+    '3'
+    """
+    if not isinstance(model, LinearModel):
+        raise TypeError(
+            f"model must be a LinearModel, but it is a {type(model).__name__}"
+            + "; pass result.refit(X, y)" * isinstance(model, Selection)
+        )
+    if model.status.ndim:
+        raise ValueError(
+            f"the plot shows one problem, not a batch of shape {tuple(model.status.shape)}; fit "
+            "that problem alone, as with result[i].refit(X, y[i])"
+        )
+    if not to_numpy(model.ok):
+        raise ValueError(f"the problem failed, so it has no residuals: {model!r}")
+    root = np.ones(model._rows) if model._factor.root is None else to_numpy(model._factor.root)
+    (rows,) = np.nonzero(root)
+    x, y = to_numpy(model._fitted)[rows], (to_numpy(model.residuals) * root)[rows]
+
+    if ax is None:
+        ax = _new_axes(6.4, 4.2)
+    ax.axhline(0, color="0.6", linewidth=1, zorder=1)
+    many = len(rows) > _FEW_POINTS
+    size, alpha = (4, 0.3) if many else (18, 0.8)
+    ax.scatter(x, y, s=size, color="C0", alpha=alpha, linewidths=0, rasterized=many)
+    for i in np.argsort(-abs(y), kind="stable")[:_NAMED_ROWS]:
+        ax.annotate(str(rows[i]), (x[i], y[i]), (4, 0), textcoords="offset points", va="center")
+    weighted = (root[rows] != 1).any()
+    ax.set(xlabel="fitted value", ylabel="weighted residual" if weighted else "residual")
+    ax.margins(x=0.08)
+    return ax
 
 
 def _new_axes(width: float, height: float) -> Axes:

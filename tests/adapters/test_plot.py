@@ -92,3 +92,24 @@ def test_what_cannot_be_plotted():
         with pytest.raises(error, match=message):
             plot(result)
     assert not pyplot.get_fignums()
+
+
+def test_residuals_against_fitted_values():
+    w = np.arange(13.0)
+    ax = xpreg.plot.residuals(xpreg.fit(HALD_X[:, :1], HALD_Y, weights=w))
+    fitted = np.polyval(np.polyfit(HALD_X[:, 0], HALD_Y, 1, w=np.sqrt(w)), HALD_X[:, 0])
+    residuals = (HALD_Y - fitted) * np.sqrt(w)
+    assert_allclose(ax.collections[0].get_offsets(), np.column_stack([fitted, residuals])[1:])
+    assert texts(ax.texts) == [str(i) for i in np.argsort(-abs(residuals))[:3]]
+    assert ax.get_ylabel() == "weighted residual"
+
+
+def test_residuals_of_a_refit():
+    result, given = xpreg.stepwise(HALD_X, HALD_Y), pyplot.subplots()[1]
+    assert xpreg.plot.residuals(result.refit(HALD_X, HALD_Y), ax=given) is given
+    assert_allclose(given.collections[0].get_offsets()[:, 0], result.predict(HALD_X))
+    assert given.get_ylabel() == "residual"
+    with pytest.raises(TypeError, match=r"result.refit\(X, y\)"):
+        xpreg.plot.residuals(result)
+    with pytest.raises(ValueError, match="not a batch"):
+        xpreg.plot.residuals(result.refit(HALD_X, [HALD_Y, -HALD_Y]))

@@ -23,6 +23,8 @@ from ..._kernels.problem.rule import Rule
 from ..._status import FAILED, Status
 from ..._typing import Array
 from ..arguments.columns import Columns, whole_groups
+from ..linear.refit import refit
+from ..linear.result import LinearModel
 from ..results.predict import Coding, predict_new
 from ..results.record import STATIC, Record
 from ..results.text import Report
@@ -182,6 +184,35 @@ class Selection(Record):
         """
         coding = Coding(self._terms, self.names, self._absent)
         return predict_new(X, self.coef, self.intercept, self.selected, coding, unseen)
+
+    def refit(self, X: Any, y: Any, *, weights: Any = None) -> LinearModel:
+        """Fit each problem's chosen columns by QR, for their diagnostics and intervals.
+
+        Parameters
+        ----------
+        X : array_like (..., n, p), data frame, or dict of columns
+            As for `predict`: a column that was not chosen may hold anything.
+        y : array_like (..., n), series, or data frame
+            These need not be the rows that were searched. Batch axes broadcast with the result's.
+        weights : array_like (..., n), optional
+            Precisions. The result does not keep those of its search.
+
+        Returns
+        -------
+        LinearModel
+            Of all p columns, with zeros for those not chosen. It follows the search's `intercept`
+            and `missing`, and a problem that failed stays failed.
+
+        Examples
+        --------
+        >>> import xpreg
+        >>> X = {"dose": [1, 2, 3, 4, 5, 6], "age": [31, 45, 28, 52, 39, 33]}
+        >>> y = [2.1, 3.9, 6.0, 8.1, 9.8, 12.2]
+        >>> xpreg.stepwise(X, y).refit(X, y).leverage.round(2)
+        array([0.52, 0.3 , 0.18, 0.18, 0.3 , 0.52])
+        """
+        result = self._with_values("refit()") if library(self.status) == "dask" else self
+        return refit(result, X, y, weights=weights)
 
     def summary(self) -> Report:
         """Describe the result.
