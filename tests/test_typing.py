@@ -29,6 +29,7 @@ result.coef[0] = 1  # wrong
 name: str = result.rss  # wrong
 xpreg.moments(X, y).mean.nonsense  # wrong
 xpreg.bootstrap(X, y).original.coef.nonsense  # wrong
+xpreg.fit(X, y).coef.nonsense  # wrong
 xpreg.stepwise(X, y, criterion="cp")  # wrong
 """
 

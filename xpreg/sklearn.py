@@ -7,7 +7,8 @@ from typing import Any, Literal, Self, cast
 import numpy as np
 
 from . import Selection, Status
-from ._api.arguments.columns import Columns, whole_groups
+from ._api.arguments.columns import Columns
+from ._api.arguments.hierarchy import implied, structure
 from ._api.arguments.inputs import Rows, as_real
 from ._api.arguments.options import Options, one_of
 from ._api.results.doubts import warn_of
@@ -45,7 +46,7 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
     ----------
     criterion, enter, remove, direction, max_features, max_steps, tol, trace, missing
         The search, as in `xpreg.stepwise`.
-    start, force, exclude, groups
+    start, force, exclude, groups, hierarchy
         As in `xpreg.stepwise`. Features can be given by name if X is a data frame.
     backend, kernel, threads
         Where it runs, as in `xpreg.stepwise`.
@@ -90,6 +91,7 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
         force: str | int | Sequence[int | str] | np.ndarray | None = None,
         exclude: str | int | Sequence[int | str] | np.ndarray | None = None,
         groups: Sequence[Hashable] | np.ndarray | None = None,
+        hierarchy: Mapping[Any, Any] | None = None,
         max_features: int | None = None,
         max_steps: int | None = None,
         tol: float | None = None,
@@ -109,6 +111,7 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
         self.force = force
         self.exclude = exclude
         self.groups = groups
+        self.hierarchy = hierarchy
         self.max_features = max_features
         self.max_steps = max_steps
         self.tol = tol
@@ -234,7 +237,8 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
 
     def _means(self, rows: Rows, columns: Columns, weight: np.ndarray | None) -> np.ndarray:
         """Each target's mean, over the rows that its search kept."""
-        exclude = whole_groups(columns.mask("exclude", self.exclude), columns.groups(self.groups))
+        terms = structure(columns, {"groups": self.groups, "hierarchy": self.hierarchy})
+        exclude = implied("exclude", columns.mask("exclude", self.exclude), *terms)
         gaps = np.isnan(rows.X) if exclude is None else np.isnan(rows.X) & ~exclude[..., None, :]
         kept = np.broadcast_to(~gaps.any(axis=-1), rows.y.shape)
         weights = kept if weight is None else kept * np.nan_to_num(weight)

@@ -2,7 +2,7 @@
 
 import inspect
 import numbers
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, TypedDict, TypeVar, get_args
 
 import numpy as np
@@ -13,7 +13,8 @@ from ..._kernels.problem.rule import Rule, tolerances, usual_step_limit
 from ..._kernels.problem.work import Kernel
 from ..._kernels.sums.sources import SOURCES
 from ..._status import COLLINEAR, UNRESOLVED
-from .columns import Columns, whole_groups
+from .columns import Columns
+from .hierarchy import Groups, Pairs, implied, structure
 from .inputs import as_real, batch_shape, likeliest
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -30,6 +31,7 @@ class Options(TypedDict, total=False):
     force: str | int | Sequence[int | str] | Array | None
     exclude: str | int | Sequence[int | str] | Array | None
     groups: Sequence[Hashable] | Array | None
+    hierarchy: Mapping[Any, Any] | bool | None
     max_features: int | None
     max_steps: int | None
     tol: float | None
@@ -69,6 +71,9 @@ force, exclude : columns, optional
     are given by indices, by names, or by a boolean mask (..., p).
 groups : sequence of p labels, optional
     Columns with equal labels enter and leave together.
+hierarchy : mapping or bool, optional
+    The terms that each term contains, as in ``{"ab": ["a", "b"]}``, by names or indices. A term
+    enters only when those are in, and they stay while it does. True takes it from the formula.
 max_features : int, optional
     The most columns in a model. A larger starting model sheds its weakest.
 max_steps : int, optional
@@ -130,8 +135,8 @@ def parse(
     o = _with_defaults(options)
     if columns.p < 1:
         raise ValueError("there must be at least one column to select from, but there are none")
-    groups = columns.groups(o["groups"])
-    arrays = _thresholds(o) | _masks(o, columns, groups)
+    groups, hierarchy = structure(columns, o)
+    arrays = _thresholds(o) | _masks(o, columns, groups, hierarchy)
 
     rank = columns.p if rows is None else max(1, min(columns.p, rows))
     most = whole_number("max_features", o["max_features"], 0, rank)
@@ -169,6 +174,7 @@ def parse(
         ddof=ddof,
         drop_missing=drop_missing,
         groups=groups,
+        hierarchy=hierarchy,
     )
     return Parsed(rule, arrays, _request(o))
 
@@ -258,7 +264,7 @@ def _thresholds(o: dict[str, Any]) -> dict[str, Array]:
     return {"enter": enter, "remove": remove}
 
 
-def _masks(o: dict[str, Any], columns: Columns, groups: tuple[int, ...] | None) -> dict[str, Array]:
+def _masks(o: dict[str, Any], columns: Columns, groups: Groups, pairs: Pairs) -> dict[str, Array]:
     start = o["start"]
     if o["direction"] != "backward" and start is o["force"] is o["exclude"] is None:
         return {}
@@ -269,7 +275,7 @@ def _masks(o: dict[str, Any], columns: Columns, groups: tuple[int, ...] | None) 
         raise ValueError(f"start must be 'empty', 'full' or some columns, but it is {start!r}")
     picks = {"force": o["force"], "exclude": o["exclude"], "start": None if preset else start}
     masks: dict[str, Array] = {
-        name: whole_groups(mask, groups)
+        name: implied(name, mask, groups, pairs)
         for name, value in picks.items()
         if (mask := columns.mask(name, value)) is not None
     }
@@ -279,7 +285,10 @@ def _masks(o: dict[str, Any], columns: Columns, groups: tuple[int, ...] | None) 
         if len(pair) == 2 and (both := pair[0] & pair[1]).any():
             j = int(np.nonzero(both)[-1][0])
             column = j if columns.names is None else repr(columns.names[j])
-            raise ValueError(f"column {column} is in both {name} and exclude; take it out of one")
+            how = ", counting what the hierarchy implies" if pairs else ""
+            raise ValueError(
+                f"column {column} is in both {name} and exclude{how}; take it out of one"
+            )
     if preset and start == "full":
         masks["start"] = np.ones(columns.p, bool)
     return masks

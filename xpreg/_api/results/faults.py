@@ -1,13 +1,11 @@
 """Tell the caller about problems that failed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 
 from ..._arrays import Array, is_concrete, to_numpy
 from ..._status import FAILED, SelectionWarning, Status, warn
-from ..arguments.columns import Columns
-from .causes import not_finite
 
 MEANINGS = {
     Status.NONFINITE: "the input holds a NaN or an infinity",
@@ -32,12 +30,11 @@ def report_failures(
     *,
     can_drop: bool = False,
     why: Callable[[Status], str] | None = None,
-    where: Callable[[], str] = str,
 ) -> None:
     """Raise if a lone problem failed, and warn once if some of a batch did.
 
     `can_drop` says that the caller has a ``missing`` argument worth mentioning. Only for an error,
-    `why` is asked to `diagnose` the cause; without it, `where` to `locate` what is not finite.
+    `why` is asked to `diagnose` the cause.
     """
     if not is_concrete(status):
         return
@@ -46,8 +43,7 @@ def report_failures(
         return
     if flags.ndim == 0:
         cause = Status(int(flags))
-        detail = why(cause) if why else where() if cause == Status.NONFINITE else ""
-        raise ValueError(failure(cause, detail, can_drop))
+        raise ValueError(failure(cause, why(cause) if why else "", can_drop))
     counts = {cause.name: np.count_nonzero(flags & cause) for cause in Status(FAILED)}
     first = tuple(map(int, np.unravel_index(np.argmax(flags != 0), flags.shape)))
     warn(
@@ -67,8 +63,3 @@ def failure(cause: Status, detail: str = "", can_drop: bool = False) -> str:
         + (', or pass missing="drop" to leave out the rows with a NaN' if hint else "")
         + detail
     )
-
-
-def locate(arrays: Mapping[str, Array], columns: Columns, drop_missing: bool = False) -> str:
-    """Clauses for an error, that name the columns of one problem with a NaN or an infinity."""
-    return not_finite({name: to_numpy(x) for name, x in arrays.items()}, columns, drop_missing)

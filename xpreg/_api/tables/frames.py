@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import Array, is_concrete, to_numpy
-from ..arguments.columns import Columns, whole_groups
+from ..arguments.columns import Columns
+from ..arguments.hierarchy import implied, structure
 from ..arguments.inputs import Rows, as_real, as_rows
 from .containers import is_table
-from .encoding import Stored, Term, design, design_type, learn, without_intercept
+from .encoding import Term, design, design_type, learn, without_intercept
 from .nested import check_indexes, check_series, common_names, holds, is_labelled, tables_in
-from .new_rows import read_design
 from .reader import Source, check_labels, check_responses, common_index
 from .spelling import refuse_disguised
 
@@ -46,7 +46,7 @@ def read_rows(
     that some problem keeps. `whole` says that no more rows will follow.
     """
     given = {"X": X, "y": y, "weights": weights, "frequencies": frequencies}
-    if not any(is_table(x) or holds(x, is_labelled) for x in given.values()):
+    if not any(is_table(x) or holds(x, is_labelled) for x in given.values() if not _is_bare(x)):
         rows = as_rows(X, y, weights, frequencies)
         return Design(rows, Columns(rows.X.shape[-1]))
 
@@ -78,6 +78,11 @@ def read_rows(
     if listed:
         _check_listed(listed, [*sources.values(), *([table] if table else [])])
     return Design(rows, columns._replace(library=library, responses=responses), index)
+
+
+def _is_bare(x: Any) -> bool:
+    """A quick test for the commonest arguments, which carry no labels."""
+    return x is None or (type(x) is np.ndarray and x.dtype.kind == "f")
 
 
 def _named(names: Sequence[str] | None, p: int) -> Columns:
@@ -139,7 +144,7 @@ class _Picked(NamedTuple):
 
 def _picked(names: tuple[str, ...], option: str, options: Mapping[str, Any]) -> _Picked:
     own = Columns(len(names), names)
-    mask = whole_groups(own.mask(option, options.get(option)), own.groups(options.get("groups")))
+    mask = implied(option, own.mask(option, options.get(option)), *structure(own, options))
     if mask is None or not is_concrete(mask) or not mask.size:
         return _Picked(np.zeros(own.p, bool), np.full(own.p, mask is not None))
     mask = mask.reshape(-1, own.p)
@@ -227,11 +232,3 @@ def read_new_column(
     X, (term,) = _encode(table, rows, None, intercept, False, True)
     unnamed = table.is_series and term.name == "x" and getattr(x, "name", None) != "x"
     return X, term._replace(name="") if unnamed else term, table.index
-
-
-def read_new_rows(
-    X: Any, stored: Stored | None, names: Sequence[str] | None, used: Array, like: Array
-) -> np.ndarray:
-    """The design at the rows of a table, to go with the coefficients `like`."""
-    X, picked = read_design(X, stored, names, used, like, strict=True)
-    return X if picked is None else X[..., picked]
