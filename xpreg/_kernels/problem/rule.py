@@ -101,6 +101,11 @@ class Rule:
     hierarchy: tuple[tuple[int, int], ...] | None = None
     # Pass over a column that would make an untrusted matrix indefinite, and remark on it.
     lenient: bool = False
+    # The number of columns wanted, in place of a stopping rule; with `each_size`, the most.
+    size: int | None = None
+    each_size: bool = False
+    # Among subsets: the first column of each term that some problem neither forces nor excludes.
+    free: tuple[int, ...] | None = None
     source: str = field(default="rows", metadata=_OF_SOURCE)  # Its name in `SOURCES`.
     ddof: float = field(default=1.0, metadata=_OF_SOURCE)
     drop_missing: bool = field(default=False, metadata=_OF_SOURCE)
@@ -113,6 +118,15 @@ class Rule:
     def without_rows(self) -> "Rule":
         """The rule for the `Sums` of these rows, on which there can be no second search."""
         return replace(self, source="sums", on_refusal=self.on_refusal and COLLINEAR, on_tiny_rss=0)
+
+    @property
+    def n_answers(self) -> int:
+        """How many models the search of one problem finds."""
+        return (self.size or 0) + 1 if self.each_size else 1
+
+    @property
+    def answer_cells(self) -> int:
+        return self.n_answers * self.p
 
     @property
     def checked(self) -> bool:
