@@ -1,10 +1,15 @@
 """A batch as the choice of a kernel sees it, and what a kernel says of itself."""
 
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
 
 from ..._tuning import STEP_OVERHEAD_COLUMNS, STEP_SECONDS
 from .rule import Rule
+
+Share: TypeAlias = Callable[[Sequence[Callable[[], None]], np.ndarray], None]
+"""It does the parts of one search, in any order and perhaps at once, unless the flag is set."""
 
 
 class Work(NamedTuple):
@@ -52,6 +57,7 @@ class Kernel(NamedTuple):
     parts: tuple[str, ...] = ()  # Numba: what it may have to compile.
     longest: Callable[[Rule], float] = lambda _: float("inf")  # Numba: seconds for one problem.
     objection: Callable[[Work], str | None] = lambda _: None  # Any other reason to decline.
+    divides: bool = False  # Numba: its entry takes a `Share` as `share`, for long searches.
 
     @property
     def family(self) -> str:
