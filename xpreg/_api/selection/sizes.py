@@ -14,7 +14,6 @@ from ..._kernels.problem.inputs import INPUTS, Arrays
 from ..._kernels.problem.problems import Outcome
 from ..._kernels.problem.rule import Rule
 from ..._kernels.subsets.fitting import staying, unproven, with_remarks
-from ..._kernels.subsets.terms import with_contained_forced
 from ..._status import COLLINEAR, FAILED, TOO_FEW_ROWS
 from ..arguments.columns import whole_groups
 
@@ -59,8 +58,6 @@ def _each_size(arrays: Arrays, like: Array, rule: Rule, request: Request) -> Run
     find = _best_subsets if rule.search == "subsets" else _along_path
     run, models, searched = find(arrays, like, rule, request)
     given = {name: x for name, x in arrays.items() if name not in ("enter", "remove")}
-    if "force" in given:
-        given["force"] = with_contained_forced(given["force"], given.get("exclude"), rule)
     fixed = replace(staying(rule), criterion="bic")  # It needs no thresholds.
     backend = run.backend if request.backend and run.backend in ("numpy", "jax", "cupy") else None
     request = Request(backend, "portable" if run.kernel == "portable" else "auto", request.threads)

@@ -129,10 +129,6 @@ class Rule:
         return self.n_answers * self.p
 
     @property
-    def checked(self) -> bool:
-        return self.untrusted_matrix
-
-    @property
     def greedy(self) -> bool:
         """Whether each move is the best single add or drop, or the two take turns."""
         return self.criterion in ("aic", "aicc", "bic")

@@ -23,7 +23,7 @@ from ..problem.scaling import flag, standardise
 from .fitting import Answers, fit
 from .matrix import correlations
 from .scores import LARGEST_LOG_WEIGHT, aliased_gain, aliased_pivot, lowest_tie
-from .terms import optional, terms_of, under_hierarchy
+from .terms import terms_of
 
 MOST_FREE_TERMS = 24
 """Past these, one problem would take NumPy over a few seconds, and twice that for each more."""
@@ -58,7 +58,6 @@ class Leaders(NamedTuple):
 
 def solve(problems: Problems, rule: Rule, loops: Loops) -> Outcome | None:
     """The outcome; or None once stopped."""
-    problems = under_hierarchy(problems, rule)
     return fit(problems, _Enumeration(problems, rule, loops).run(), rule, loops)
 
 
@@ -149,8 +148,8 @@ class _Enumeration:
             chosen = xp.astype(xp.take(mask, free, axis=1), xp.int32)
             return xp.sum(chosen * bits, axis=1, dtype=xp.int32, keepdims=True)
 
-        open_ = optional(self.problems, self.rule)
-        return code(None if open_ is None else ~open_), code(self.problems.force)
+        forced = code(self.problems.force)
+        return forced | code(self.problems.exclude), forced
 
     def _joined(self, *parts: Array) -> Array:
         return self.xp.concat(parts, axis=-1)

@@ -10,7 +10,7 @@ from ..problem.problems import Outcome, Problems
 from ..problem.rule import Rule, usual_step_limit
 from ..stepwise import by_qr, groups, lockstep
 from ..sums.moments import Observations
-from .terms import terms_of, under_hierarchy
+from .terms import terms_of
 
 _REMARKS = COLLINEAR | STEP_LIMIT
 
@@ -85,8 +85,7 @@ def again_by_qr(
     if rule.size is None:
         local = replace(local, forward=True, backward=True, hierarchy=rule.hierarchy)
         local = replace(local, max_features=rule.max_features, max_steps=usual_step_limit(rule.p))
-    problems = under_hierarchy(problems, rule)._replace(start=start)
-    again = by_qr.solve(data, problems, local, loops)
+    again = by_qr.solve(data, problems._replace(start=start), local, loops)
     doubtful = unproven(again, rule) | (again.n_steps > 0)
     remarks = xp.where(doubtful, first.status | COLLINEAR, first.status)
     again = again._replace(status=with_remarks(again.status, remarks, rule), n_steps=first.n_steps)
