@@ -38,7 +38,7 @@ def check_chosen(model, X, y, chosen, weights=None, intercept=True, at=()):
 def test_each_problem_has_its_own_columns(put, intercept):
     w, gappy = np.arange(14.0), np.where(CHOSEN[:, None], X, np.nan)
     result = choose(put(X), put(Y), intercept=intercept)
-    model = refit(result, put(gappy), put(Y), weights=w)
+    model = result.refit(put(gappy), put(Y), weights=w)
     for i in range(3):
         check_chosen(model, X, Y[i], CHOSEN[i], w, intercept, at=i)
     check_diagnostics(model, X, Y[0], w, intercept, at=0, used=CHOSEN[0])
@@ -50,7 +50,7 @@ def test_each_problem_has_its_own_columns(put, intercept):
 def test_it_repeats_the_search_on_its_own_rows():
     X, y = regression(2, (4, 5))
     result = xpreg.stepwise(X, y)
-    model = pickle.loads(pickle.dumps(refit(result, X, y)))
+    model = pickle.loads(pickle.dumps(result.refit(X, y)))
     for name in "coef", "stderr", "intercept", "intercept_stderr", "rss", "r2", "df", "status":
         assert_allclose(getattr(model, name), getattr(result, name), rtol=1e-9, err_msg=name)
     assert_allclose(model.predict(X), result.predict(X))
@@ -59,14 +59,14 @@ def test_it_repeats_the_search_on_its_own_rows():
 def test_one_choice_on_a_batch_of_other_rows(put):
     other, y = regression(3, (2,), n=9, p=5)
     other[1, :, 2] = other[1, :, 0]
-    model = refit(choose(X, Y[0], CHOSEN[0]), put(other), put(y))
+    model = choose(X, Y[0], CHOSEN[0]).refit(put(other), put(y))
     check_chosen(model, other[0], y[0], CHOSEN[0], at=0)
     check(model, other[1], y[1], left_out=[1, 2, 3], at=1)
 
 
 def test_adds_and_drops_count_all_the_columns(put):
     x = np.cos(np.arange(14.0))
-    model = refit(choose(X, Y), put(X), put(Y)).add_variable(put(x))
+    model = choose(X, Y).refit(put(X), put(Y)).add_variable(put(x))
     j = np.array([[2, 2, 5], [1, 3, 0]])
     smaller = model.drop_variable(put(j)).drop_variable(0)
     A, chosen = np.column_stack([X, x]), np.column_stack([CHOSEN, [True] * 3])
@@ -81,27 +81,27 @@ def test_failed_problems_stay_failed_and_only_new_failures_warn():
     spoilt = Y * [[1], [0], [1]]
     with pytest.warns(SelectionWarning):
         result = choose(X, spoilt)
-    model = refit(result, X, Y)
+    model = result.refit(X, Y)
     assert_array_equal(model.status, [0, Status.CONSTANT_RESPONSE, 0])
     assert np.isnan([*model.coef[1], *model.stderr[1], *model.cov[1].flat]).all()
     with pytest.raises(ValueError, match="CONSTANT_RESPONSE"):
-        refit(result[1], X, Y[1])
+        result[1].refit(X, Y[1])
     gappy = np.where(np.eye(14, 5), np.nan, X)
     with pytest.warns(SelectionWarning, match=r"1 of 3 problems failed \(1 NONFINITE"):
-        refit(result, gappy, Y)
+        result.refit(gappy, Y)
     with pytest.raises(ValueError, match=r"missing in 'x0', 'x2', 'x4'"):
-        refit(result[0], gappy, Y[0])
+        result[0].refit(gappy, Y[0])
 
 
 def test_more_chosen_columns_than_rows():
     few = np.array([[1.0, 0, 1, 0, 0], [1, 0, 1, 0, 1]])
     with pytest.raises(ValueError, match="TOO_FEW_ROWS"):
-        refit(choose(X, Y[0], CHOSEN[0], intercept=False), few, [1, 2])
+        choose(X, Y[0], CHOSEN[0], intercept=False).refit(few, [1, 2])
 
 
 def test_only_gaps_in_the_chosen_columns_delete_rows():
     gappy = np.where(np.eye(14, 5), np.nan, X)
-    model = refit(choose(gappy, Y, missing="drop"), gappy, Y)
+    model = choose(gappy, Y, missing="drop").refit(gappy, Y)
     for i in range(3):
         check_chosen(model, X, Y[i], CHOSEN[i], 1.0 - np.r_[CHOSEN[i], [0] * 9], at=i)
 
@@ -115,7 +115,7 @@ def test_a_wide_design_takes_no_more_memory_than_itself():
     result = replace(result, selected=chosen, coef=chosen * 1.0)
     tracemalloc.start()
     try:
-        model = refit(result, wide, y)
+        model = result.refit(wide, y)
         assert np.isfinite([model.stderr, model.coef]).all()
         assert tracemalloc.get_traced_memory()[1] < wide.nbytes
     finally:
@@ -126,7 +126,7 @@ def test_a_wide_design_takes_no_more_memory_than_itself():
 def test_a_covariance_too_large_for_the_memory_is_refused():
     chosen = np.arange(10**6) == 0
     result = replace(xpreg.stepwise(HALD_X, HALD_Y), selected=chosen)
-    model = refit(result, np.broadcast_to(HALD_X[:, :1], (13, 10**6)), HALD_Y)
+    model = result.refit(np.broadcast_to(HALD_X[:, :1], (13, 10**6)), HALD_Y)
     with pytest.raises(MemoryError, match="cov would take"):
         _ = model.cov
 
@@ -141,7 +141,7 @@ class TestTables:
 
     def test_columns_are_matched_by_name_and_keep_their_encoding(self):
         rows = self.site != "east"  # Read afresh, these would have another baseline.
-        model = refit(self.search(), {"age": X[rows, 1], "site": self.site[rows]}, Y[0, rows])
+        model = self.search().refit({"age": X[rows, 1], "site": self.site[rows]}, Y[0, rows])
         assert model.names == ("dose", "site[north]", "site[south]", "age")
         check(model, self.design[rows], Y[0, rows], left_out=[0, 2])
         assert_array_equal(np.isnan(model.predict(self.table, unseen="nan")), ~rows)
@@ -149,10 +149,10 @@ class TestTables:
     def test_an_unknown_level_is_refused_unless_its_row_is_deleted(self):
         table = self.table | {"site": np.r_[["west"], self.site[1:]]}
         with pytest.raises(ValueError, match="level 'west'"):
-            refit(self.search(), table, Y[0])
+            self.search().refit(table, Y[0])
         for model in (
-            refit(self.search(), table, Y[0], weights=np.arange(14) > 0),
-            refit(self.search(missing="drop"), table, Y[0]),
+            self.search().refit(table, Y[0], weights=np.arange(14) > 0),
+            self.search(missing="drop").refit(table, Y[0]),
         ):
             check_chosen(model, self.design[1:], Y[0, 1:], np.arange(4) > 0)
 
@@ -163,12 +163,12 @@ class TestTables:
         check_chosen(model, filled[1:], Y[0, 1:], np.arange(4) > 0)
 
     def test_a_factor_without_an_intercept(self):
-        model = refit(self.search(intercept=False), self.table, Y[0])
+        model = self.search(intercept=False).refit(self.table, Y[0])
         assert_allclose(model.rss, by_svd(self.design[:, 1:], Y[0])["rss"])
         assert (model.status, model.intercept) == (Status.OK, 0)
 
     def test_the_summary_has_only_the_chosen(self):
-        model = refit(self.search(), self.table, Y[0])
+        model = self.search().refit(self.table, Y[0])
         assert "dose" not in model.summary()
         assert f"{by_svd(self.design[:, 1:], Y[0])['coef'][2]:.6g}" in model.summary()
         assert_allclose(model.predict(self.table), Y[0] - model.residuals)
@@ -177,20 +177,29 @@ class TestTables:
         pd = pytest.importorskip("pandas")
         frame, y = pd.DataFrame(self.table), pd.DataFrame({"u": Y[0], "v": Y[1]})
         result = self.search(y)
-        assert_allclose(refit(result, frame, y).coef, result.coef)
+        assert_allclose(result.refit(frame, y).coef, result.coef)
         with pytest.raises(ValueError, match="indexes of X and y disagree"):
-            refit(result, frame, y[::-1])
+            result.refit(frame, y[::-1])
         with pytest.raises(ValueError, match="labels of y"):
-            refit(result, frame, y[["v", "u"]])
+            result.refit(frame, y[["v", "u"]])
         with pytest.raises(ValueError, match="X lacks 'age'"):
-            refit(result, frame[["site"]], y)
+            result.refit(frame[["site"]], y)
 
 
 def test_bad_shapes():
     with pytest.raises(ValueError, match="the 5 columns that were searched"):
-        refit(choose(X, Y), X[:, :3], Y)
+        choose(X, Y).refit(X[:, :3], Y)
     with pytest.raises(ValueError, match=r"do not broadcast: y \(2,\), result \(3,\)"):
-        refit(choose(X, Y), X, Y[:2])
+        choose(X, Y).refit(X, Y[:2])
+
+
+@pytest.mark.slow
+def test_a_lazy_result_is_computed_but_lazy_rows_are_refused():
+    da = pytest.importorskip("dask.array")
+    result = choose(X, da.from_array(Y, chunks=(1, -1)), kernel="portable")
+    check_chosen(result.refit(X, Y), X, Y[0], CHOSEN[0], at=0)
+    with pytest.raises(TypeError, match=r"X.compute\(\)"):
+        result.refit(da.from_array(X), Y)
 
 
 def test_on_an_emulated_gpu():
@@ -198,7 +207,7 @@ def test_on_an_emulated_gpu():
     with emulator.installed():
         with emulator.standin.Device(1):
             design = emulator.standin.asarray(X)
-        model = refit(result, design, Y).drop_variable(1)
+        model = result.refit(design, Y).drop_variable(1)
         assert model.coef.device.id == 1
         check_chosen(model, X[:, [0, 2, 3, 4]], Y[0], CHOSEN[0, [0, 2, 3, 4]], at=0)
 
@@ -206,7 +215,7 @@ def test_on_an_emulated_gpu():
 @pytest.mark.slow
 def test_under_jit_and_grad(jax):
     def total(X, result):
-        model = refit(result, X, Y)
+        model = result.refit(X, Y)
         return model.coef.sum() + model.rss.sum(), model
 
     result = choose(X, Y)

@@ -10,8 +10,6 @@ from .._kernels.qr.tall import qr_in_blocks, qr_tangent
 
 
 class _QR(torch.autograd.Function):
-    generate_vmap_rule = True
-
     @staticmethod
     def forward(a: Array) -> tuple[Array, Array]:
         q, r = qr_in_blocks(torch.linalg.qr, a)

@@ -29,6 +29,8 @@ from .arrays import check_room, lead
 
 Missing: TypeAlias = Literal["raise", "drop", "mean"]
 
+_SIMILAR = 32  # Roots of weights within this ratio cost a residual no more than that many eps.
+
 
 def check_size(
     given: dict[str, Array], shape: Shape, like: Array, dtype: str, missing: Missing
@@ -90,7 +92,8 @@ def factor_of_rows(X: Array, y: Array, root: Array | None, intercept: bool) -> F
     graded = root is not None
     if isinstance(root, np.ndarray):  # Sorting the rows would double the time of a tall fit.
         graded = bool(
-            root.max(initial=0, where=root > 0) / 32 > root.min(initial=np.inf, where=root > 0)
+            root.max(initial=0, where=root > 0) / _SIMILAR
+            > root.min(initial=np.inf, where=root > 0)
         )
     return run(factorise, X, X, y, root, intercept=intercept, graded=graded, driver=driver_for(X))
 
