@@ -75,7 +75,7 @@ KERNELS = (
         "stepwise",
         "numba",
         numba.bind,
-        _BASIC | {"trace", "wide"},
+        _BASIC | {"trace", "wide", "lenient"},
         _compiled_seconds,
         parts=("search",),
         longest=_longest,
