@@ -15,7 +15,7 @@ from datasets import covariance, regression
 from runners import assert_matches_refit, assert_same
 from xpreg import Status
 from xpreg._backends import probe
-from xpreg._backends.blocks import blockwise
+from xpreg._backends.blocks import blockwise, summing
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
@@ -67,8 +67,8 @@ def calls(monkeypatch):
 
         return wrapper
 
-    for name in seen:
-        monkeypatch.setattr(blockwise, name, spy(name, getattr(blockwise, name)))
+    for name, module in {"select": blockwise, "summarise": summing}.items():
+        monkeypatch.setattr(module, name, spy(name, getattr(module, name)))
     return seen
 
 
@@ -86,7 +86,7 @@ def test_any_chunks_match_a_refit(chunks, kernel, calls):
 
 def assert_ran(kernel, calls):
     engines = [args[2] for args in calls["select"]]
-    assert {isinstance(x.kernel, functools.partial) for x in engines} == {kernel == "portable"}
+    assert {isinstance(x.fill, functools.partial) for x in engines} == {kernel == "portable"}
 
 
 def test_the_kernel_that_auto_names_is_the_one_that_runs(calls):
@@ -217,7 +217,7 @@ def test_many_responses_share_one_gram_matrix(calls):
     assert lazy._xx.shape == (1, 8, 8)
     result = compute(lazy.stepwise(trace=True))
     assert [args[0]["y"].shape for args in calls["summarise"]] == [(8, 30)] * 6
-    assert {args[0]["xx"].shape for args in calls["select"]} == {(1, 8, 8)}
+    assert {args[0].arrays["xx"].shape for args in calls["select"]} == {(1, 8, 8)}
     assert_matches_refit(result, X, y)
 
 
@@ -445,7 +445,7 @@ def test_what_cannot_work_is_refused():
         xpreg.stepwise(X, y, backend="jax")
     with pytest.raises(ValueError, match="ProgressBar"):
         xpreg.stepwise(X, y, progress=True)
-    with pytest.raises(ValueError, match="groups of columns need the portable kernel"):
+    with pytest.raises(ValueError, match="it does not take groups of columns"):
         xpreg.stepwise(X, y, groups=list("aabcdefg"), kernel="compiled")
     lazy = xpreg.stepwise(X, y, criterion="p", enter=da.from_array(np.array([0.05, 4.0])))
     with pytest.raises(ValueError, match="enter must lie between 0 and 1, but it holds 4"):

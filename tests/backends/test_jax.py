@@ -229,3 +229,22 @@ def test_callers_who_take_no_gradient_run_no_refit():
     select = partial(xpreg.stepwise_cov, n=N, kernel="portable")
     assert "getrf" not in jax.jit(select).lower(COV).as_text()
     assert "getrf" in jax.jit(jax.grad(lambda c: select(c).rss.sum())).lower(COV).as_text()
+
+
+@pytest.mark.slow
+def test_gradients_of_a_problem_that_needs_qr_in_float32(jax):
+    rng, year = np.random.default_rng(0), np.repeat(np.arange(2010, 2021.0), 4)
+    X = np.stack([np.c_[year, year**2], rng.standard_normal((44, 2))])
+    y = ((year - 2015) ** 2 + X[1].sum(axis=1) + rng.standard_normal((2, 44))).astype(np.float32)
+
+    def loss(y):
+        result = xpreg.stepwise(X.astype(np.float32), y, force=[0, 1], kernel="portable")
+        return result.coef[:, 1].sum() + result.rss.sum() / 1000
+
+    with jax.enable_x64(False):
+        got = jax.grad(loss)(jax.numpy.asarray(y))
+    for b in range(2):  # The coefficient is linear in y, and the RSS has twice the residuals.
+        A = np.c_[np.ones(44), X[b] - X[b].mean(axis=0)]
+        inverse = np.linalg.pinv(A)
+        right = inverse[2] + 2 * (y[b] - A @ inverse @ y[b]) / 1000
+        assert_allclose(got[b], right, atol=1e-2 * abs(right).max())  # 30 eps times 3,000.

@@ -197,3 +197,18 @@ def test_a_slightly_indefinite_matrix_is_no_fault(run):
         result = run.stepwise_cov(cov, 200, tol=0.01, force=[1])
     assert result.status.tolist() == [0, Status.NOT_COVARIANCE]
     assert_allclose(result.coef[0, :3], xpreg.stepwise(X, y, force=[1]).coef)
+
+
+@pytest.mark.parametrize("dtype", PROMISE)
+@pytest.mark.parametrize("case", ["designs", "one design", "weights"])
+def test_chunks_of_rows_on_dask(case, dtype):
+    da = pytest.importorskip("dask.array")
+    X, y = (x[:9] for x in hard(6, dtype))
+    # Condensed rows are rounded once more, so the last few digits of float64 are out of reach.
+    y = y + 1e-8 * np.random.default_rng(0).standard_normal(y.shape, dtype)
+    how = {"weights": np.linspace(0, 3, N, dtype=dtype) + 0.1} if case == "weights" else {}
+    if case == "one design":
+        X, y = X[0], y[0] + y[1:]
+    lazy = da.from_array(X, (*[2] * (X.ndim - 2), 5, -1)), da.from_array(y, (2, 5))
+    result = xpreg.stepwise(*lazy, criterion="bic", **how)
+    check(pytest.importorskip("dask").compute(result, scheduler="sync")[0], X, y, **how)

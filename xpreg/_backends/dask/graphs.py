@@ -9,6 +9,7 @@ so repeat a search for every chunk of the rows to predict.
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -32,6 +33,7 @@ from ..blocks.layout import Layout, align, whole_batch
 from ..blocks.memory import size_of
 from ..host.run import on_numpy
 from ..request import Request, Run
+from . import condensed
 from .arrays import admit as admit
 from .arrays import computed as computed
 from .chunks import Chunks, Cuts, design_shape
@@ -46,9 +48,9 @@ def select(arrays: Arrays, rule: Rule, request: Request) -> Run:
     if len(chunks.rows) > 1:
         if rule.drop_missing and "exclude" in arrays:
             data["exclude"] = arrays["exclude"]
-        sums = _sums(data, chunks, rule.dtype, rule.drop_missing)
+        sums = _reduced(data, chunks, rule.drop_missing, partial(_condense, rule), condensed.merge)
         rest = {name: x for name, x in arrays.items() if not has_rows(name)}
-        inputs, rule = {"sums": sums, **_cut(rest, chunks)}, rule.without_rows()
+        inputs, rule = {"sums": sums, **_cut(rest, chunks)}, replace(rule, source="sums_and_rows")
     else:
         inputs = _cut(arrays, chunks)
     outcomes = _each("search", partial(_search, rule, request), inputs, len(chunks.batch))
@@ -62,7 +64,7 @@ def select(arrays: Arrays, rule: Rule, request: Request) -> Run:
 def summarise(arrays: Arrays, dtype: str, drop_missing: bool) -> Sums:
     """The means and sums of products of a batch of Dask or NumPy arrays, as Dask arrays."""
     chunks = _chunks(arrays)
-    sums = _sums(arrays, chunks, dtype, drop_missing)
+    sums = _reduced(arrays, chunks, drop_missing, partial(_summarise, dtype, drop_missing), _merge)
     return _unpacked(
         sums, chunks, design_shape(arrays, drop_missing), axis_length(arrays, "p"), dtype
     )
@@ -117,25 +119,30 @@ def _cut(arrays: Arrays, chunks: Chunks) -> Arrays:
     }
 
 
-def _sums(data: Arrays, chunks: Chunks, dtype: str, drop_missing: bool) -> da.Array:
-    """The `Sums` of each block of the batch. This may cut `chunks` finer, to make room for them."""
+def _reduced(
+    data: Arrays,
+    chunks: Chunks,
+    drop_missing: bool,
+    summary: Callable[[Arrays], Any],
+    merge: Callable[..., Any],
+) -> da.Array:
+    """The `summary` of each block of the batch. This may cut `chunks` finer, to make room."""
     p = axis_length(data, "p")
-    chunks.make_room(design_shape(data, drop_missing), size_of([((p, p), dtype)]))
-    chunks.make_room(whole_batch(data), size_of([((p,), dtype)]))
-    summary = partial(_summarise, dtype, drop_missing)
+    chunks.make_room(design_shape(data, drop_missing), size_of([((p, p), "float64")]))
+    chunks.make_room(whole_batch(data), size_of([((p,), "float64")]))
     sums = _each("moments", summary, _cut(data, chunks), len(chunks.batch) + 1)
     while sums.numblocks[-1] > 1:
-        sums = _merged_along_rows(sums)
+        sums = _merged_along_rows(sums, merge)
     return sums
 
 
-def _merged_along_rows(sums: da.Array) -> da.Array:
+def _merged_along_rows(sums: da.Array, merge: Callable[..., Any]) -> da.Array:
     """One level of the tree."""
     *batch, count = sums.numblocks
 
     def task(*index: int) -> tuple[Any, ...]:
         rows = range(count)[index[-1] * FAN_IN :][:FAN_IN]
-        return _merge, *((sums.name, *index[:-1], i) for i in rows)
+        return merge, *((sums.name, *index[:-1], i) for i in rows)
 
     return _records(f"merge-{tokenize(sums)}", task, (*batch, math.ceil(count / FAN_IN)), [sums])
 
@@ -206,7 +213,7 @@ def _by_name(function: Callable[[Arrays], Any], names: tuple[str, ...], *blocks:
 
 def _plain(block: Any) -> Any:
     """A record as it is, or a plain array. Readers of files may mask cells without saying so."""
-    if isinstance(block, Sums):
+    if isinstance(block, Sums | condensed.Summary):
         return block
     if np.ma.is_masked(block):
         return np.where(block.mask, False if block.dtype == bool else np.nan, block.data)
@@ -225,12 +232,18 @@ def _search(rule: Rule, request: Request, blocks: Arrays) -> Outcome:
             if (wrong := x[~((x >= 0) & (x <= most))]).size:
                 raise ValueError(f"{name} must lie between 0 and {most}, but it holds {wrong[0]}")
     if "sums" in blocks:
-        blocks |= blocks.pop("sums")._asdict()
+        summary = blocks.pop("sums")
+        blocks |= summary.sums._asdict() | summary.rows()
     return on_numpy(blocks, rule, request).outcome
 
 
 def _summarise(dtype: str, drop_missing: bool, blocks: Arrays) -> Sums:
     return summing.summarise(blocks, np.empty(0), dtype, drop_missing)
+
+
+def _condense(rule: Rule, blocks: Arrays) -> condensed.Summary:
+    sums = _summarise("float64", rule.drop_missing, blocks)
+    return condensed.summary(sums, blocks, rule.drop_missing)
 
 
 def _pack(blocks: Arrays) -> Sums:

@@ -10,6 +10,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from ..._arrays import Array
@@ -21,8 +22,10 @@ from ..._kernels.sums.moments import missing_rows
 from ..._kernels.sums.prepare import prepare
 from ..._kernels.sums.sources import Reading
 from ..blocks.layout import Layout
-from . import groups
+from . import gradient_by_qr, groups
+from .gradient_by_qr import root, safe
 from .grid import typed
+from .linalg import DRIVER
 
 _SMOOTH = ("coef", "stderr", "f_ratio", "intercept", "intercept_stderr", "rss", "r2", "df", "n")
 _Fit = dict[str, Array]
@@ -44,8 +47,47 @@ def _attach_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[_Fit, _Fit
     fit, selected, arrays = primals
     ok = ~jnp.isnan(fit["df"])
     with jax.default_matmul_precision("highest"):
-        _, change = jax.jvp(partial(_refit, rule, selected, ok), (arrays,), (tangents[2],))
+        hard = jnp.zeros_like(ok)
+        if rule.on_tiny_rss:
+            hard = ok & ~_agree(fit, _refit(rule, selected, ok, lax.stop_gradient(arrays)), rule)
+
+        def refit(arrays: Arrays) -> _Fit:
+            if not rule.on_tiny_rss:
+                return _refit(rule, selected, ok, arrays)
+            plain = _refit(rule, selected & ~hard[..., None], ok, arrays)
+            return _with_hard_problems(rule, selected, hard, plain, arrays)
+
+        _, change = jax.jvp(refit, (arrays,), (tangents[2],))
     return _attach(rule, *primals), change
+
+
+def _agree(fit: _Fit, refit: _Fit, rule: Rule) -> Array:
+    """Whether the normal equations give a problem's errors as the search found them."""
+    close = partial(jnp.isclose, rtol=rule.tol.tie**0.5, atol=0)
+    return close(refit["rss"], fit["rss"]) & close(refit["stderr"], fit["stderr"]).all(-1)
+
+
+def _with_hard_problems(
+    rule: Rule, selected: Array, hard: Array, fit: _Fit, arrays: Arrays
+) -> _Fit:
+    """The `fit`, with that of QR for any problems that are `hard`."""
+
+    @jax.checkpoint
+    def by_qr(fit: _Fit) -> _Fit:
+        layout = Layout(_without_gaps(typed(arrays, rule.dtype), rule))
+        grid, shape = layout.grid(layout.whole()), (layout.designs, layout.responses)
+        chosen, which, n = map(layout.flatten, (selected, hard, fit["n"]))
+        found = gradient_by_qr.refit(grid, shape, chosen, which, n, rule)
+        if rule.groups is not None:  # It has the F ratios of single columns alone.
+            single = np.bincount(rule.groups, minlength=rule.p)[list(rule.groups)] == 1
+            found["f_ratio"] *= single
+        found = jax.tree.map(layout.restore, found)
+        return fit | {
+            name: jnp.where(hard[..., None] if x.ndim > hard.ndim else hard, x, fit[name])
+            for name, x in found.items()
+        }
+
+    return DRIVER.repeat(lambda _: hard, by_qr, fit, 1)
 
 
 def _refit(rule: Rule, selected: Array, ok: Array, arrays: Arrays) -> _Fit:
@@ -87,12 +129,6 @@ def _least_squares(problems: Problems, selected: Array, ok: Array, rule: Rule) -
 
     def spread_out(x: Array) -> Array:
         return jax.vmap(lambda x, at: jnp.zeros(rule.p, x.dtype).at[at].set(x))(x * live, columns)
-
-    def safe(x: Array) -> Array:
-        return jnp.where((x > 0) & (x < jnp.inf), x, 1)
-
-    def root(x: Array) -> Array:
-        return jnp.where(x > 0, jnp.sqrt(safe(x)), 0)
 
     # The fit does not depend on the scales, so they are constants.
     scale, y_scale = (lax.stop_gradient(lax.rsqrt(safe(x))) for x in (problems.xx, problems.yy))

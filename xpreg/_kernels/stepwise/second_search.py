@@ -38,7 +38,7 @@ def resolve(
         which = xp.argsort(xp.astype(~flagged, xp.int8), stable=True)[:size]
         # Where the size is fixed, the first fills any places that are left.
         which = xp.where(xp.arange(size, device=device(which)) < turn[-1], which, which[0])
-        data = read(_some_problems(grid, shape, which), rule.drop_missing)
+        data = read(some_problems(grid, shape, which), rule.drop_missing)
         again = by_qr.solve(data, problems.part(which), rule, loops)
         taken = flagged & (turn <= size)
         again = map_fields(lambda x: take_rows(x, xp.where(taken, turn - 1, 0)), again)
@@ -49,7 +49,7 @@ def resolve(
     return searched._replace(n=outcome.n, dropped=outcome.dropped)
 
 
-def _some_problems(grid: Grid, shape: tuple[int, int], which: Array) -> Grid:
+def some_problems(grid: Grid, shape: tuple[int, int], which: Array) -> Grid:
     """The grid of the problems `which`: responses on the one design, or else one design each."""
     xp, (designs, responses) = namespace(which), shape
 
