@@ -1,8 +1,6 @@
-import json
 import os
 from importlib.metadata import version
 from importlib.util import find_spec
-from pathlib import Path
 
 import pytest
 
@@ -45,16 +43,6 @@ def put(request):
 @pytest.fixture
 def jax():
     return pytest.importorskip("jax")
-
-
-@pytest.fixture
-def reference():
-    """Load published results by name, such as "nist/Filip"; they are not part of the project."""
-    default = Path(__file__).parents[2] / "shared" / "reference"
-    folder = Path(os.environ.get("XPREG_REFERENCE", default))
-    if not folder.is_dir():
-        pytest.skip("set XPREG_REFERENCE to a folder of published results")
-    return lambda name: json.loads((folder / f"{name}.json").read_text())
 
 
 @pytest.fixture(params=RUNNERS, ids=str)

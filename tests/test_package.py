@@ -70,7 +70,7 @@ def test_no_module_imports_itself_in_a_circle():
         module: {name if name in paths else name.rpartition(".")[0] for name in imports(path)}
         for module, path in paths.items()
     }
-    assert "xpreg._backends.dispatch" in graph["xpreg._api.selection.stepwise"]
+    assert "xpreg._backends.selector" in graph["xpreg._backends.dispatch"]
     TopologicalSorter(graph).prepare()
 
 

@@ -34,8 +34,6 @@ from ..blocks.memory import size_of
 from ..host.run import on_numpy
 from ..request import Request, Run
 from . import condensed
-from .arrays import admit as admit
-from .arrays import computed as computed
 from .chunks import Chunks, Cuts, design_shape
 
 

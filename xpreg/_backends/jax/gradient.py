@@ -5,6 +5,7 @@ squares fit, though, so they take their tangents from a refit of the chosen mode
 refit only when it differentiates.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -18,7 +19,7 @@ from ..._kernels.problem.inputs import Arrays, Grid
 from ..._kernels.problem.problems import Outcome, Problems
 from ..._kernels.problem.rule import Rule
 from ..._kernels.problem.scaling import standardise
-from ..._kernels.sums.moments import missing_rows
+from ..._kernels.sums.moments import Sums, missing_rows
 from ..._kernels.sums.prepare import prepare
 from ..._kernels.sums.sources import Reading
 from ..blocks.layout import Layout
@@ -74,7 +75,7 @@ def _with_hard_problems(
 
     @jax.checkpoint
     def by_qr(fit: _Fit) -> _Fit:
-        layout = Layout(_without_gaps(typed(arrays, rule.dtype), rule))
+        layout = Layout(_without_gaps(typed(arrays, rule.dtype), rule.drop_missing))
         grid, shape = layout.grid(layout.whole()), (layout.designs, layout.responses)
         chosen, which, n = map(layout.flatten, (selected, hard, fit["n"]))
         found = gradient_by_qr.refit(grid, shape, chosen, which, n, rule)
@@ -92,7 +93,7 @@ def _with_hard_problems(
 
 def _refit(rule: Rule, selected: Array, ok: Array, arrays: Arrays) -> _Fit:
     """The least squares fits on the `selected` columns."""
-    layout = Layout(_without_gaps(typed(arrays, rule.dtype), rule))
+    layout = Layout(_without_gaps(typed(arrays, rule.dtype), rule.drop_missing))
     rule = replace(rule, drop_missing=False, criterion="aic")  # It needs no thresholds.
     grid, is_wide = layout.grid(layout.whole()), layout.is_wide
     selected, ok = layout.flatten(selected), layout.flatten(ok)
@@ -111,11 +112,27 @@ def _refit(rule: Rule, selected: Array, ok: Array, arrays: Arrays) -> _Fit:
     return jax.tree.map(lambda x: layout.restore(x.reshape(layout.size, *x.shape[2:])), fits)
 
 
-def _without_gaps(arrays: Arrays, rule: Rule) -> Arrays:
+def sums_with_gradient(
+    summarise: Callable[[Arrays, bool], Sums], arrays: Arrays, dtype: str, drop_missing: bool
+) -> Sums:
+    """``summarise(arrays, drop_missing)``, with derivatives that no NaN in the rows can spoil."""
+
+    @jax.custom_jvp
+    def sums(arrays: Arrays) -> Sums:
+        return summarise(arrays, drop_missing)
+
+    def cleaned(arrays: Arrays) -> Sums:
+        return summarise(_without_gaps(typed(arrays, dtype), drop_missing), drop_missing)
+
+    sums.defjvp(lambda primals, tangents: (sums(*primals), jax.jvp(cleaned, primals, tangents)[1]))
+    return sums(arrays)
+
+
+def _without_gaps(arrays: Arrays, drop_missing: bool) -> Arrays:
     """The arrays with zeros for NaNs, one of which would spread to every derivative."""
-    if rule.drop_missing:
+    if drop_missing:
         kept = ~missing_rows(arrays["X"], arrays["y"], arrays.get("exclude"))
-        arrays = arrays | {"weights": kept * arrays.get("weights", jnp.ones((), rule.dtype))}
+        arrays = arrays | {"weights": kept * arrays.get("weights", jnp.ones((), arrays["y"].dtype))}
     return {name: jnp.where(jnp.isfinite(x), x, jnp.zeros_like(x)) for name, x in arrays.items()}
 
 

@@ -10,7 +10,7 @@ from jax import lax
 from ..._arrays import Array
 from ..._kernels.problem.loops import Loops
 from ..._tuning import GPU_BYTES, XLA_BLOCK_BYTES
-from .distribution import log_f_tail
+from .distribution import f_quantile, log_f_tail
 from .sharding import varying_as
 
 
@@ -22,6 +22,7 @@ class TracedLoops(Loops):
     """Loops whose results vary between devices as the arrays in `inputs` do."""
 
     traced = True
+    f_quantile = staticmethod(f_quantile)
 
     def __init__(self, inputs: object) -> None:
         super().__init__(log_f_tail, jnp.linalg.qr, block_bytes())

@@ -18,6 +18,8 @@ class Loops:
 
     traced = False
     """Whether shapes must be fixed, and no value can be read."""
+    f_quantile: Any = None
+    """The `Quantile` for `thresholds`, where its tables cannot come by way of the host."""
 
     def __init__(
         self,

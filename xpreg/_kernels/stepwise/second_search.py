@@ -2,6 +2,7 @@
 
 from ..._arrays import Array, device, map_fields, namespace, take_rows
 from ..._status import UNRESOLVED
+from ..catalogue import SECOND_SEARCHES
 from ..problem.inputs import Grid, axis_length
 from ..problem.loops import Loops
 from ..problem.problems import Outcome, Problems
@@ -39,7 +40,8 @@ def resolve(
         # Where the size is fixed, the first fills any places that are left.
         which = xp.where(xp.arange(size, device=device(which)) < turn[-1], which, which[0])
         data = read(some_problems(grid, shape, which), rule.drop_missing)
-        again = by_qr.solve(data, problems.part(which), rule, loops)
+        first = map_fields(lambda x: take_rows(x, which), outcome)
+        again = SECOND_SEARCHES[rule.search](data, problems.part(which), first, rule, loops)
         taken = flagged & (turn <= size)
         again = map_fields(lambda x: take_rows(x, xp.where(taken, turn - 1, 0)), again)
         return where_each(taken, again, outcome)
