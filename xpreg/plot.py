@@ -6,6 +6,7 @@ from . import LinearModel, Selection, Stability
 from ._api.arguments.options import whole_number
 from ._api.results.text import printable
 from ._api.results.variables import held, input_columns, response_names, variables
+from ._api.selection.size_reports import is_one_of_each
 from ._arrays import to_numpy
 
 try:
@@ -14,7 +15,7 @@ try:
 except ImportError as error:
     raise ImportError("xpreg.plot needs Matplotlib: pip install 'xpreg[plot]'") from error
 
-__all__ = ["inclusion", "path", "residuals"]
+__all__ = ["inclusion", "path", "residuals", "sizes"]
 
 _NAMED_MOVES = 40
 _LABEL_LENGTH = 32
@@ -88,6 +89,58 @@ def path(result: Selection, *, ax: Axes | None = None) -> Axes:
     ]
     slant = 45 if len(step) <= 12 else 90
     ax.set_xticks(step, labels, rotation=slant, ha="right", va="center", rotation_mode="anchor")
+    return ax
+
+
+def sizes(result: Selection, *, ax: Axes | None = None) -> Axes:
+    """Plot AIC and BIC against the size of the model, with a ring around the least of each.
+
+    Parameters
+    ----------
+    result : Selection
+        One problem, searched with ``size="each"``. Sizes that failed are left out. A perfect
+        fit, whose criteria are minus infinity, is marked on the lower edge.
+    ax : matplotlib.axes.Axes, optional
+        By default, the axes of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import xpreg
+    >>> X = {"dose": [1, 2, 3, 4, 5, 6], "age": [31, 45, 28, 52, 39, 33]}
+    >>> result = xpreg.stepwise(X, [2.1, 3.9, 6.0, 8.1, 9.8, 12.2], size="each")
+    >>> [text.get_text() for text in xpreg.plot.sizes(result).get_legend().get_texts()]
+    ['AIC, least at 1', 'BIC, least at 1']
+    """
+    if not isinstance(result, Selection):
+        raise TypeError(f"result must be a Selection, but it is a {type(result).__name__}")
+    result = result._with_values("plot.sizes()")
+    if not is_one_of_each(result):
+        raise ValueError(
+            'the result must be one problem\'s models by size; search with size="each", and of a '
+            "batch pass result[i]"
+        )
+    result = result._map(to_numpy)
+    if not result.ok.any():
+        raise ValueError("the problem failed at every size, so there is nothing to plot")
+    result = result[result.ok]
+    size = to_numpy(result._size)
+
+    ax = _new_axes(6.4, 4.2) if ax is None else ax
+    for name, colour in (("aic", "C1"), ("bic", "C0")):
+        values = to_numpy(getattr(result, name))
+        best = np.argmin(values)
+        ax.plot(size, values, ".-", color=colour, label=f"{name.upper()}, least at {size[best]}")
+        ax.plot(size[best], values[best], "o", color=colour, fillstyle="none", markersize=11)
+    if (exact := size[to_numpy(result.rss) == 0]).size:
+        edge = ax.get_xaxis_transform()
+        ax.plot(exact, 0 * exact, "kv", transform=edge, clip_on=False, label="perfect fit")
+    ax.set(xlabel="columns in the model", ylabel="criterion", xlim=(size[0] - 0.5, size[-1] + 0.5))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend()
     return ax
 
 

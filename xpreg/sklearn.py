@@ -16,6 +16,7 @@ from ._api.results.faults import failure
 from ._api.results.predict import Coding, predict, predict_new
 from ._api.results.variables import held, input_columns
 from ._api.selection.notes import all_notes
+from ._api.selection.sizes import UNREACHABLE
 from ._api.selection.stepwise import search
 from ._api.tables.containers import is_table, opened
 from ._api.tables.frames import check_thresholds, read_rows
@@ -44,7 +45,7 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
 
     Parameters
     ----------
-    criterion, enter, remove, direction, max_features, max_steps, tol, trace, missing
+    criterion, enter, remove, direction, size, max_features, max_steps, tol, trace, missing
         The search, as in `xpreg.stepwise`.
     start, force, exclude, groups, hierarchy
         As in `xpreg.stepwise`. Features can be given by name if X is a data frame.
@@ -83,10 +84,11 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
     def __init__(
         self,
         *,
-        criterion: Literal["f", "p", "aic", "aicc", "bic"] = "f",
+        criterion: Literal["f", "p", "aic", "aicc", "bic"] | None = None,
         enter: float | None = None,
         remove: float | None = None,
-        direction: Literal["both", "forward", "backward"] = "both",
+        direction: Literal["both", "forward", "backward", "exhaustive"] | None = None,
+        size: int | None = None,
         start: str | int | Sequence[int | str] | np.ndarray | None = None,
         force: str | int | Sequence[int | str] | np.ndarray | None = None,
         exclude: str | int | Sequence[int | str] | np.ndarray | None = None,
@@ -107,6 +109,7 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
         self.enter = enter
         self.remove = remove
         self.direction = direction
+        self.size = size
         self.start = start
         self.force = force
         self.exclude = exclude
@@ -132,6 +135,8 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
         y : array_like (n_samples,) or (n_samples, n_targets)
         sample_weight : float or array_like (n_samples,), optional
         """
+        if isinstance(self.size, str):
+            raise ValueError(f"size must be an integer here, but it is {self.size!r}")
         one_of("weighting", self.weighting, ("frequencies", "precisions"))
         one_of("missing", self.missing, ("raise", "drop"))
         X, y, sample_weight = map(_plain, ("X", "y", "sample_weight"), (X, y, sample_weight))
@@ -255,6 +260,8 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
                 f"; sample_weight counts rows, and sums to {np.nansum(weight):g}. "
                 'For relative weights, pass weighting="precisions"'
             )
+        if cause == Status.TOO_FEW_ROWS and self.size is not None:
+            return f"size cannot be reached: {UNREACHABLE}"
         return failure(cause, why(cause, target), can_drop=True)
 
     def _get_support_mask(self) -> np.ndarray:

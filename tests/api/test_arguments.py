@@ -29,7 +29,7 @@ def kernel(request):
     [
         ({"entre": 3}, TypeError, "unknown option 'entre'; did you mean 'enter'"),
         ({"criterion": "AIC"}, ValueError, "criterion must be one of 'f', 'p', 'aic'.*'AIC'"),
-        ({"direction": None}, ValueError, "direction must be one of"),
+        ({"direction": 1}, ValueError, "direction must be one of"),
         ({"backend": "cuda"}, ValueError, "backend must be one of"),
         ({"kernel": "fast"}, ValueError, "kernel must be one of"),
         ({"missing": "ignore"}, ValueError, "missing must be one of 'raise', 'drop'"),
@@ -116,7 +116,7 @@ def test_a_warning_points_at_the_caller_and_counts_causes():
 @pytest.mark.parametrize("function", [xpreg.stepwise, xpreg.stepwise_cov, xpreg.Moments.stepwise])
 def test_editors_see_every_option_by_name(function):
     parameters = inspect.signature(function).parameters
-    assert parameters["criterion"].default == "f"
+    assert parameters["kernel"].default == "auto"
     for name in ("enter", "force", "max_features", "trace", "backend", "progress"):
         assert parameters[name].kind == inspect.Parameter.KEYWORD_ONLY
         assert name in function.__doc__

@@ -87,6 +87,12 @@ def test_a_batch_predicts_nan_for_a_level_that_its_problem_never_saw(how, interc
     assert "Baselines: 'g[a]'" not in result[1].summary()
 
 
+@pytest.mark.filterwarnings("ignore::xpreg.SelectionWarning")  # Some sizes cannot be reached.
+def test_each_size_lacks_the_levels_of_its_problem():
+    result = xpreg.stepwise(TABLE, np.where(LACKING, Y, np.nan), missing="drop", size="each")
+    assert_allclose(result.predict(TABLE)[[0, 1, 2], [6, 5, 5]], expected_for_lacking())
+
+
 def test_an_array_of_dummies_shows_its_levels_too():
     result = xpreg.stepwise(TABLE, Y, weights=LACKING)
     dummies = DESIGN[:, [1, 2, 3, 5, 6, 7]]

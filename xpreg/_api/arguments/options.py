@@ -13,6 +13,7 @@ from ..._kernels.problem.rule import Rule, tolerances, usual_step_limit
 from ..._kernels.problem.work import Kernel
 from ..._kernels.sums.sources import SOURCES
 from ..._status import COLLINEAR, UNRESOLVED
+from . import sizes
 from .columns import Columns
 from .hierarchy import Groups, Pairs, implied, structure
 from .inputs import as_real, batch_shape, likeliest
@@ -23,10 +24,11 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 class Options(TypedDict, total=False):
     """The keyword arguments that every search takes."""
 
-    criterion: Literal["f", "p", "aic", "aicc", "bic"]
+    criterion: Literal["f", "p", "aic", "aicc", "bic"] | None
     enter: float | Array | None
     remove: float | Array | None
-    direction: Literal["both", "forward", "backward"]
+    direction: Literal["both", "forward", "backward", "exhaustive"] | None
+    size: int | Literal["each"] | None
     start: str | int | Sequence[int | str] | Array | None
     force: str | int | Sequence[int | str] | Array | None
     exclude: str | int | Sequence[int | str] | Array | None
@@ -43,27 +45,31 @@ class Options(TypedDict, total=False):
 
 
 _DEFAULTS: dict[str, Any] = dict.fromkeys(Options.__annotations__) | {
-    "criterion": "f",
-    "direction": "both",
     "trace": False,
     "kernel": "auto",
     "progress": False,
 }
 
 _CHOICES = {
-    name: get_args(Options.__annotations__[name]) for name in ("criterion", "direction", "kernel")
+    name: (*get_args(get_args(Options.__annotations__[name])[0]), None)
+    for name in ("criterion", "direction", "backend")
 }
-_CHOICES["backend"] = ("numpy", "jax", "cupy", "auto", None)
+_CHOICES["kernel"] = get_args(Options.__annotations__["kernel"])
 
 _DOC = """\
-criterion : {"f", "p", "aic", "aicc", "bic"}, default "f"
+criterion : {"f", "p", "aic", "aicc", "bic"}, optional
+    By default "f", or "bic" for an exhaustive search.
     With "f" and "p", forward and backward steps take turns, and compare an F ratio or its
     p-value with `enter` and `remove`. With the others, each step makes the one add or drop
     that lowers the criterion most.
 enter, remove : float or array_like (...), optional
     The thresholds, for all problems or for each. For "f" they default to 4 and to `enter`;
     for "p", to 0.05 and to ``max(enter, 0.10)``. A pair that could cycle is refused.
-direction : {"both", "forward", "backward"}, default "both"
+direction : {"both", "forward", "backward", "exhaustive"}, optional
+    By default "both", or "forward" with a `size`. "exhaustive" finds the best of all subsets.
+size : int or "each", optional
+    The number of columns wanted, in place of a stopping rule. "each" adds a last batch axis for
+    sizes 0 to `max_features` or p. A size that cannot be reached fails its problem.
 start : {"empty", "full"} or columns, optional
     The first model: empty by default, or full when the direction is backward.
 force, exclude : columns, optional
@@ -78,8 +84,10 @@ max_features : int, optional
     The most columns in a model. A larger starting model sheds its weakest.
 max_steps : int, optional
     The most adds and drops. By default, five for each column that a model could hold, plus 20.
+    For an exhaustive search, the most nodes of its tree; by default up to 16 million.
 tol : float, optional
     No variance inflation factor may pass ``1 / tol``. By default 1e-6, or 1e-4 in float32.
+    For an exhaustive search in float64, 1e-10.
 trace : bool, default False
     Keep every move in `Selection.path`.
 backend : {"numpy", "jax", "cupy", "auto"}, optional
@@ -132,7 +140,7 @@ def parse(
 
     `source` names the kind of input, among the `SOURCES`: "rows", "cov" or "sums".
     """
-    o = _with_defaults(options)
+    o = sizes.settled(_with_defaults(options))
     if columns.p < 1:
         raise ValueError("there must be at least one column to select from, but there are none")
     groups, hierarchy = structure(columns, o)
@@ -176,7 +184,7 @@ def parse(
         groups=groups,
         hierarchy=hierarchy,
     )
-    return Parsed(rule, arrays, _request(o))
+    return Parsed(sizes.amended(rule, o, arrays), arrays, _request(o))
 
 
 def _request(o: dict[str, Any]) -> Request:

@@ -6,7 +6,6 @@ from typing import Any, Literal, Unpack
 import numpy as np
 
 from ..._arrays import is_concrete, library, on_input_device, to_numpy
-from ..._backends import dispatch
 from ..._backends.blocks import blockwise
 from ..._backends.blocks.memory import check_fits, size_of
 from ..._backends.blocks.workers import progress_bar
@@ -18,6 +17,7 @@ from ..._kernels.sums.moments import missing_rows
 from ..._status import SelectionWarning, warn
 from ..arguments.inputs import guard_weights, leader, working_type
 from ..arguments.options import Options, one_of, parse, whole_number, with_options
+from ..selection import sizes
 from ..selection.result import from_run
 from ..selection.stepwise import select
 from ..tables.absent import Absent, absent_from_rows
@@ -106,6 +106,8 @@ def bootstrap(
         options, columns, dtype=dtype, source="rows", intercept=intercept, rows=rows.X.shape[-2]
     )
     _check_one_problem(rows.given() | settings)
+    if rule.each_size:
+        raise ValueError('bootstrap takes one problem, but size="each" is a batch; give one size')
     check_fits(
         resamples * size_of(outcome_layout(rule).values()),
         f"the result for {resamples:,} resamples of {rule.p:,} columns",
@@ -203,7 +205,7 @@ def _search_resamples(
         for start in range(0, resamples, step):
             size = min(step, resamples - start)
             drawn = {"frequencies": _draw(generator, counts, size, rule.dtype)}
-            run = dispatch.select(arrays | drawn, host, rule, request)
+            run = sizes.select(arrays | drawn, host, rule, request)
             outcome.write(slice(start, start + size), run.outcome)
             parts.append(absent_from_rows(terms, arrays | drawn, drop_missing=False))
             # What "auto" chose first, it keeps, so that the result can say what ran.

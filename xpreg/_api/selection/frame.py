@@ -32,6 +32,8 @@ def tidy(result: Searched) -> Any:
     columns: dict[str, np.ndarray] = dict(zip(keys, np.indices(shape, sparse=True), strict=False))
     if batch and (responses := response_names(result)) is not None:
         columns["response"] = responses[..., None]
+    if result._size is not None:
+        columns["size"] = to_numpy(result._size)[..., None]
     columns |= {key: np.array(names, object) for key, names in labels.items()} | values
 
     def flat(name: str, x: np.ndarray) -> Any:

@@ -32,6 +32,7 @@ from ..tables.absent import Absent, for_result
 from ..tables.encoding import Stored, owners, restore, store
 from .frame import tidy
 from .path import Path
+from .sizes import asked_for
 from .summary import summarise
 
 
@@ -101,6 +102,8 @@ class Selection(Record):
     _response: Array | None = None  # (...): each problem's index in `_responses`, if several.
     _absent: Absent | None = None  # The levels that some problems never saw.
     _notes: tuple[str, ...] = field(default=(), metadata=STATIC)  # Those of its `DataWarning`.
+    _search: str = field(default="stepwise", metadata=STATIC)  # As in `Rule`.
+    _size: Array | None = None  # (...): the size that each problem was to have, if one was given.
 
     @property
     @on_input_device
@@ -316,6 +319,7 @@ def from_run(run: Run, rule: Rule, columns: Columns, absent: Absent) -> Selectio
     fields, path = run.outcome._asdict(), None
     move, f_ratio, rss = (fields.pop(name) for name in ("path_move", "path_f", "path_rss"))
     df = fields.pop("path_df", None)
+    fields.pop("answers", None), fields.pop("answer_status", None)
     if move is not None:
         xp = namespace(move)
         path = Path(xp.abs(move) - 1, xp.sign(move), f_ratio, rss, df)._trimmed()
@@ -323,7 +327,9 @@ def from_run(run: Run, rule: Rule, columns: Columns, absent: Absent) -> Selectio
     if columns.responses is not None and len(columns.responses) > 1:
         status = run.outcome.status
         index = cast(np.arange(len(columns.responses)), status, "int32")
-        response = namespace(status).broadcast_to(index, status.shape)
+        response = namespace(status).broadcast_to(
+            index[:, None] if rule.each_size else index, status.shape
+        )
     return Selection(
         n_dropped=fields.pop("dropped"),
         _f_df=fields.pop("f_df"),
@@ -333,6 +339,8 @@ def from_run(run: Run, rule: Rule, columns: Columns, absent: Absent) -> Selectio
         kernel=run.kernel,
         names=columns.names,
         _criterion=rule.criterion,
+        _search=rule.search,
+        _size=asked_for(run.outcome.status, rule),
         _has_intercept=rule.intercept,
         _groups=rule.groups,
         _terms=None if columns.terms is None else store(columns.terms),

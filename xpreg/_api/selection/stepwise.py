@@ -9,7 +9,6 @@ from typing import Any, Literal, Unpack
 import numpy as np
 
 from ..._arrays import Array, Shape, is_concrete, library, on_device_of, to_numpy
-from ..._backends import dispatch
 from ..._kernels.problem.inputs import batch_of
 from ..._status import Status
 from ..arguments.columns import Columns
@@ -20,6 +19,7 @@ from ..results.doubts import warn_of
 from ..results.faults import report_failures
 from ..tables.absent import absent_from_means, absent_from_rows
 from ..tables.frames import check_thresholds, read_cov, read_rows
+from . import sizes
 from .notes import all_notes, notes_on
 from .result import Selection, from_run
 
@@ -190,7 +190,8 @@ def search(
     rule, settings, request = parse(options, columns, dtype=dtype, rows=rows, **how)
     arrays = arrays | settings
     batch_shape(**{name: batch_of(name, x) for name, x in arrays.items()})
-    run = dispatch.select(guard_weights(arrays, rule.dtype), like, rule, request)
+    arrays = sizes.with_size_axis(arrays, rule)
+    run = sizes.select(guard_weights(arrays, rule.dtype), like, rule, request)
     with on_device_of(like):
         if "X" in arrays:
             absent = absent_from_rows(columns.terms, arrays, rule.drop_missing)

@@ -17,6 +17,7 @@ from ..results.text import Cell, Report, Table, printable, report, shortened
 from ..results.variables import Variable, column_names, held, response_names, variables
 from ..tables.encoding import restore
 from ..tables.reader import listing
+from . import size_reports
 from .notes import all_notes
 from .protocols import Searched
 
@@ -30,7 +31,7 @@ _CAUTION = "These p-values are optimistic, because the same data chose the model
 
 def summarise(result: Searched) -> Report:
     """The summary of a batch, or of one problem whose arrays are NumPy's."""
-    title = f"Stepwise selection by {_CRITERIA[result._criterion]}"
+    title = size_reports.title(result, _CRITERIA[result._criterion])
     with quiet():
         return _batch(result, title) if result.status.ndim else _one(result, title)
 
@@ -66,7 +67,9 @@ def _one(result: Searched, title: str) -> Report:
             f"{_count(result.n):,} used."
         )
     if not result.ok:
-        return report(title, remarks, dropped, for_summary(all_notes(result)))
+        return report(
+            title, remarks, size_reports.unreached(result), dropped, for_summary(all_notes(result))
+        )
 
     found = variables(result)
     chosen = [x for x in found.values() if result.selected[x.columns].any()]
@@ -182,10 +185,12 @@ def _batch(result: Searched, title: str) -> Report:
         parts.append(f"Rows dropped for missing values: {span} in each problem.")
     selected = to_numpy(result.selected).reshape(ok.size, -1)
     found = variables(result)
-    if good:
+    if size_reports.is_one_of_each(result):
+        parts += size_reports.by_size(result)
+    elif good:
         parts += _inclusion(selected, found, good)
         parts += _sizes(selected.sum(axis=1)[ok.ravel()])
-    parts += _responses(result, selected, found)
+    parts += [*_responses(result, selected, found), size_reports.unreached(result)]
 
     counts: list[list[Cell]] = [["OK", int(np.sum(status == 0)), None]]
     for flag in MEANINGS:

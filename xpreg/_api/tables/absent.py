@@ -33,17 +33,19 @@ def absent_from_rows(
 ) -> Absent:
     """The levels that no row kept has. `arrays` are X, y and any weights and ``exclude``."""
     found = list(factors(terms))
-    kept = _kept_rows(arrays, drop_missing) if found else None
-    if kept is None:
+    if not found:
         return {}
-    X, kept = arrays["X"], cast(kept, kept, "float32")
+    X = arrays["X"].reshape(arrays["X"].shape[-2:])  # A table is one design, whatever its axes.
+    if (kept := _kept_rows(X, arrays, drop_missing)) is None:
+        return {}
+    kept = cast(kept, kept, "float32")
     return {
         term.name: kept @ cast(level_shares(term, X[:, at]) > 0, kept, "float32") == 0
         for term, at in found
     }
 
 
-def _kept_rows(arrays: Mapping[str, Array], drop_missing: bool) -> Array | None:
+def _kept_rows(X: np.ndarray, arrays: Mapping[str, Array], drop_missing: bool) -> Array | None:
     """Which rows each problem keeps, (..., n); None if they are those that gave the levels."""
     names = ("weights", "frequencies", *(("y", "exclude") if drop_missing else ()))
     given = {name: arrays[name] for name in names if name in arrays}
@@ -53,7 +55,7 @@ def _kept_rows(arrays: Mapping[str, Array], drop_missing: bool) -> Array | None:
     given = {name: to_numpy(x) if is_concrete(x) else x for name, x in given.items()}
     tests = [given[name] > 0 for name in ("weights", "frequencies") if name in given]
     if drop_missing:
-        gaps = np.isnan(arrays["X"])
+        gaps = np.isnan(X)
         tests.append(given["y"] == given["y"])
         if "exclude" in given:
             in_play = cast(~given["exclude"], like, "float32")
