@@ -129,7 +129,8 @@ def _search(
             if not some(moving):
                 break
             role = where(drop, full(w, OPEN), INSIDE)
-            k = _first_at_least(rule, work, drop, tie_with(rule, where(drop, -loss, gain)))
+            near = tie_with(rule, where(drop, -loss, gain))
+            k = _first_at_least(rule, work, drop, near, length, ahead)
             n_steps, just_added = where(moving, n_steps + 1, n_steps), moving & add
 
         size = where(moving, where(role == OPEN, size - 1, size + 1), size)
@@ -169,12 +170,15 @@ def _next_in_queue(batch: Batch, rule: Settings, work: Lanes, turn: int) -> tupl
 
 
 @part
-def _first_at_least(rule: Settings, work: Lanes, drop: Any, least: Any) -> Any:
+def _first_at_least(
+    rule: Settings, work: Lanes, drop: Any, least: Any, length: int, ahead: tuple[Any, int]
+) -> Any:
     """The first column that may move the chosen way with a fall in RSS of at least `least`."""
     w = work.scale
     k, now, column = full(w, 0), where(drop, full(w, INSIDE), OPEN), full(w, rule.p)
-    for at in range((rule.p - 1) * lanes(w), -1, -lanes(w)):
-        column = column - 1
+    for j in range(rule.p):
+        _look_ahead(ahead, 2 * length * rule.p + j)
+        at, column = (rule.p - 1 - j) * lanes(w), column - 1
         k = where((load(work.role, at) == now) & (load(work.change, at) >= least), column, k)
     return k
 
@@ -236,7 +240,7 @@ def _sweep(
     top_gain = top_loss = full(w, -inf)
     ordinary = top_gain == top_gain
     for j in range(rule.p):
-        _look_ahead(ahead, length * rule.p + j)
+        _look_ahead(ahead, (2 * length + 1) * rule.p + j)
         at, at_k, distance = j * lanes(w), distance == 0, distance - 1
         u, now = load(row, at), where(at_k, role, load(work.role, at))
         diagonal = where(at_k, -weight, load(work.diagonal, at) - u * u * weight)
@@ -282,9 +286,8 @@ def _next_matrices(batch: Batch, b: int, count: int) -> tuple[Any, int]:
 
 @part
 def _look_ahead(ahead: tuple[Any, int], turn: int) -> None:
-    """Fetch three lines of the next matrices. Many at once would stall the search."""
+    """Fetch two lines of the next matrices. Many at once would stall the search."""
     start, size = ahead
-    offset = min(turn * 192, size)
+    offset = min(turn * 128, size)
     prefetch(start, offset)
     prefetch(start, offset + 64)
-    prefetch(start, offset + 128)

@@ -14,6 +14,7 @@ from ...numba.simd import (
     full,
     lanes,
     load,
+    prefetch,
     sqrt,
     store,
     store_where,
@@ -123,6 +124,10 @@ def report(
     norm = shift = full(w, 0)
     plain = norm == 0
     for at in range(0, rule.p * lanes(w), lanes(w)):
+        following = (rule.p * lanes(w) + at) * out.coef.itemsize  # Where the next lanes will write.
+        prefetch(address(out.coef, b), following)
+        prefetch(address(out.stderr, b), following)
+        prefetch(address(out.f_ratio, b), following)
         diagonal, response = load(work.diagonal, at), load(work.response, at)
         inside, unit = load(work.role, at) >= INSIDE, load(work.scale, at) * spread
         outside = where(inside, 0, full(w, 1))
