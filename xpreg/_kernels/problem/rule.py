@@ -106,6 +106,8 @@ class Rule:
     each_size: bool = False
     # Among subsets: the first column of each term that some problem neither forces nor excludes.
     free: tuple[int, ...] | None = None
+    # Every problem forces or excludes each group of several columns. A kernel may ignore this.
+    fixed_groups: bool = field(default=False, metadata={"hint": True})
     source: str = field(default="rows", metadata=_OF_SOURCE)  # Its name in `SOURCES`.
     ddof: float = field(default=1.0, metadata=_OF_SOURCE)
     drop_missing: bool = field(default=False, metadata=_OF_SOURCE)

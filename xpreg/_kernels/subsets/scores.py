@@ -22,7 +22,7 @@ LARGEST_LOG_WEIGHT = 60.0
 
 def aliased_pivot(rule: Rule) -> float:
     """The largest pivot of a column that counts as a combination of others."""
-    return min(rule.tol.collinear, DEFAULT_TOL[rule.dtype])
+    return max(min(rule.tol.collinear, DEFAULT_TOL[rule.dtype]), rule.tol.pivot_noise)
 
 
 def lowest_tie(rule: Any, rss: Any, weight: Any) -> Any:

@@ -1,0 +1,320 @@
+"""Branch and bound.
+
+A node is a subset, with a list of the terms that may still enter, sorted by what each would gain.
+Its first child adds the strongest. Each later child adds the next, and gives up those before it.
+No subset below a child fits better than the child with all of its list, and one elimination along
+the list, from the weak end, gives that bound for every child.
+
+A node tries all single columns and all pairs from its list itself, which is cheap. So a child is
+opened only if its bound could pay for *three* more columns. That, and sorting anew at every node,
+is what keeps the tree small. Columns only ever enter, so rounding does not build up along the way,
+and a singular matrix needs no care. The tree only proposes subsets: `models` judges them.
+"""
+
+from math import inf
+from typing import Any
+
+from ...._status import COLLINEAR, FAILED, NOT_COVARIANCE, STEP_LIMIT
+from ...numba.compiling import entry, part
+from ...numba.formulas import stands_clear
+from ...numba.references import by_reference
+from ...numba.simd import address, cell, keep_loops_rolled, lanes, load, peek, some
+from .models import clear_answers, enter_forced, offer
+from .nodes import (
+    eliminate,
+    find_bounds,
+    find_gains,
+    has_partner,
+    ranks_of,
+    sort_by_keys,
+    weight_of,
+)
+from .reading import HOPELESS, is_indefinite, read
+from .signature import signature
+
+_ROOT = 1  # Its level. The level above it has the correlations, and lists all the free columns.
+_SURELY_POSITIVE = 1e-3  # No rounding error explains a pivot of this size.
+
+
+@entry(signature)
+def solve(batch: Any, rule: Any, found: Any, scratch: Any, start: int, end: int, stop: Any) -> None:
+    """Search the problems from `start` to `end`, unless ``stop[0]`` is set."""
+    keep_loops_rolled()
+    batch_, rule_, found_ = by_reference(batch), by_reference(rule), by_reference(found)
+    w = by_reference(scratch)
+    for b in range(start, end):
+        if peek(stop):
+            return
+        status = _search(batch_, rule_, found_, w, b, stop)
+        for i in range(len(w.answers)):
+            beaten = status & FAILED == 0 and found_.barred[b, i] < w.answers[i].tie
+            found_.status[b, i] = max(status, 0) | (COLLINEAR if beaten else 0)
+
+
+@part
+def _search(batch: Any, rule: Any, found: Any, w: Any, b: int, stop: Any) -> int:
+    status, strongest = read(batch, rule, w, b)
+    if status == HOPELESS or status & FAILED:
+        return status
+    remark, safety = enter_forced(rule, w, batch.n[b])
+    clear_answers(rule, w, batch.n[b])
+    _try_seeds(rule, w, found)
+    _make_root(rule, w, safety, strongest > 1 - rule.aliased)
+    return status | remark | _walk(rule, w, found, stop)
+
+
+@part
+def _try_seeds(rule: Any, w: Any, found: Any) -> None:
+    """Offer each seed, and at last the empty subset."""
+    problem = w.problem[0]
+    for i in range(found.seeds.shape[1] + 1):
+        for at in range(1, problem.free + 1):
+            j = w.column[at]
+            w.member[j] = i < found.seeds.shape[1] and found.seeds[problem.index, i, j]
+        offer(rule, w, found, 0.0, 0, 0.0)
+
+
+@part
+def _make_root(rule: Any, w: Any, safety: float, may_repeat: bool) -> None:
+    """List the free columns above the root, and eliminate the forced ones."""
+    problem, own, ranks, count = w.problem[0], address(w.lists, 0), ranks_of(rule, w, 0), 0
+    for at in range(problem.width):
+        ranks[at] = inf
+        if 0 < at <= problem.free and not (may_repeat and _repeats_a_column(rule, w, at)):
+            own[count], ranks[at] = at, count
+            count += 1
+    for i in range(problem.forced):
+        own[count + i] = w.entered[problem.forced - 1 - i]
+    above, root = w.nodes[0], w.nodes[_ROOT]
+    above.size, above.safety, above.simple = problem.forced, safety, False
+    above.end = count + problem.forced
+    root.start, root.bound, root.turns, root.path = count, -inf, 0, 0
+
+
+@part
+def _repeats_a_column(rule: Any, w: Any, at: int) -> bool:
+    """Whether an earlier column does all that this one could, and so wins every tie with it."""
+    row, response = cell(w.tables, 0, at), cell(w.tables, 0, 0)
+    for other in range(1, at):
+        pivot, rest = 1 - row[other] ** 2, response[at] - row[other] * response[other]
+        if not (rule.grouped or stands_clear(rule, pivot, rest)):
+            return True
+    return False
+
+
+@part
+def _walk(rule: Any, w: Any, found: Any, stop: Any) -> int:
+    """Go through the tree, depth first. Returns a fault, or the remark `STEP_LIMIT`."""
+    level, opened, status, is_new = _ROOT, 0, 0, True
+    while level >= _ROOT:
+        node = w.nodes[level]
+        if is_new:
+            opened, is_new = opened + 1, False
+            _open(rule, w, found, level)
+        # The first child shares its parent's bound, and may well lower the limits for the rest.
+        due = not node.bounded and (level == _ROOT or node.end < node.count)
+        if due and not _bound_children(rule, w, level):
+            return NOT_COVARIANCE
+        if _next_child(rule, w, level):
+            if opened >= rule.nodes or peek(stop):
+                status = STEP_LIMIT
+                break
+            level, is_new = level + 1, True
+        else:
+            if node.simple and not node.perfect:
+                _try_pairs(rule, w, found, level)
+            if level > _ROOT:
+                _mark(w, level, False)
+                w.nodes[level - 1].end = node.start
+            level -= 1
+    found.nodes[w.problem[0].index] = opened
+    return status
+
+
+@part
+def _mark(w: Any, level: int, inside: bool) -> None:
+    """Put a node's own term into the present subset, or take it out."""
+    for i in range(w.nodes[level].start, w.nodes[level - 1].end):
+        w.member[w.column[w.lists[level - 1, i]]] = inside
+
+
+@part
+def _open(rule: Any, w: Any, found: Any, level: int) -> None:
+    """Make a node's table, try its single columns, and list them if it may have children."""
+    node, parent = w.nodes[level], w.nodes[level - 1]
+    _add_term(rule, w, level)
+    rss = w.tables[level, 0, 0]
+    if level > _ROOT:
+        _mark(w, level, True)
+        if not parent.simple and rss < w.reach[node.size]:
+            offer(rule, w, found, rss, node.size, node.safety)
+    node.simple = parent.simple or _lists_only_columns(rule, w, level)
+    node.perfect = node.simple and rss <= rule.tol.floor and rule.tol.collinear <= 2 * rule.aliased
+    node.count, node.bounded = 0, False
+    find_gains(rule, w, level, node.start, node.simple)
+    if node.simple:
+        _try_columns(rule, w, found, level)
+    if level == _ROOT or node.bound < _needed(w, node):
+        if node.perfect or not node.simple:
+            _adjust_keys(rule, w, level)
+        node.count = sort_by_keys(rule, w, level, node.start)
+    node.end = node.count
+
+
+@part
+def _add_term(rule: Any, w: Any, level: int) -> None:
+    """Eliminate a node's own columns from its parent's table. The root's are the forced ones."""
+    problem, node, parent = w.problem[0], w.nodes[level], w.nodes[level - 1]
+    rows, source = address(w.lists, level - 1), level - 1
+    width = w.tables.shape[2] if level == _ROOT and problem.forced else problem.width
+    node.size, node.safety = parent.size, parent.safety
+    if parent.end == node.start:
+        for i in range(-1, node.start + 1):
+            k = 0 if i < 0 else rows[i] if i < node.start else rule.p + 1
+            for j in range(width):
+                w.tables[level, k, j] = w.tables[source, k, j]
+    for i in range(parent.end - 1, node.start - 1, -1):
+        pivot = w.tables[source, rows[i], rows[i]]
+        if level > _ROOT:  # A simple node's aliased column counts, as one that is barred.
+            node.size += pivot > rule.aliased or parent.simple
+            node.safety *= max(pivot, 0.0)
+        eliminate(rule, w, source, level, rows[i], rows, i, width)
+        source = level
+
+
+@part
+def _lists_only_columns(rule: Any, w: Any, level: int) -> bool:
+    """Whether nothing that may still enter is part of a group, or waits for another term."""
+    if not rule.grouped:
+        return True
+    ranks, count = ranks_of(rule, w, level - 1), w.nodes[level].start
+    for i in range(count):
+        j = w.column[w.lists[level - 1, i]]
+        if w.term[j] != j:
+            return False
+    for i in range(len(w.pairs)):
+        outer, inner = w.place[w.pairs[i, 0]], w.pairs[i, 1]
+        if 0 < outer <= w.problem[0].free and ranks[outer] < count and not _is_held(w, inner):
+            return False
+    return True
+
+
+@part
+def _is_held(w: Any, j: int) -> bool:
+    return w.member[j] or w.place[j] > w.problem[0].free
+
+
+@part
+def _needed(w: Any, node: Any) -> float:
+    """The RSS that a child's bound must be below."""
+    return w.reach[node.size + (2 if node.perfect else 3 if node.simple else 1)]
+
+
+@part
+def _adjust_keys(rule: Any, w: Any, level: int) -> None:
+    """Give a term's columns one key, and a term a lower key than those that it contains."""
+    keys, free = w.keys, w.problem[0].free
+    if w.nodes[level].perfect:  # All its subsets tie, so the first columns win.
+        for at in range(1, free + 1):
+            keys[at] = free - at if keys[at] >= 0 else -1.0
+        return
+    for at in range(1, free + 1):
+        first = w.place[w.term[w.column[at]]]
+        if at != first and keys[at] >= 0:
+            keys[first] += keys[at]
+    for i in range(len(w.pairs)):
+        outer, inner = w.place[w.pairs[i, 0]], w.place[w.pairs[i, 1]]
+        if 0 < outer <= free and not _is_held(w, w.pairs[i, 1]) and (inner < 0 or keys[inner] < 0):
+            keys[outer] = -1.0
+    for i in range(len(w.pairs)):
+        outer, inner = w.place[w.pairs[i, 0]], w.place[w.pairs[i, 1]]
+        if 0 < outer <= free and keys[outer] >= 0 and not _is_held(w, w.pairs[i, 1]):
+            keys[inner] = max(keys[inner], keys[outer] * (1 + 1e-9) + 1e-300)
+    for at in range(1, free + 1):
+        keys[at] = keys[w.place[w.term[w.column[at]]]]
+
+
+@part
+def _bound_children(rule: Any, w: Any, level: int) -> bool:
+    """Returns whether the matrix can be a covariance, which the root's elimination shows."""
+    problem, node = w.problem[0], w.nodes[level]
+    node.bounded = True
+    if level > _ROOT and (node.perfect or not node.bound < _needed(w, node)):
+        node.end = 0
+    least = find_bounds(rule, w, level, node.end)
+    if level > _ROOT:
+        return True
+    node.bound = w.bounds[level, node.end - 1] if node.end else 0.0
+    plain = node.count == problem.last and least > _SURELY_POSITIVE and node.bound >= 0
+    return plain or not (rule.untrusted_matrix and is_indefinite(rule, w))
+
+
+@part
+def _next_child(rule: Any, w: Any, level: int) -> bool:
+    """Move on to the node's next child that is worth opening, if there is one."""
+    node, child, own = w.nodes[level], w.nodes[level + 1], address(w.lists, level)
+    while node.end > 0 and node.size + node.end >= rule.least_size:
+        first = node.end == node.count
+        child.bound = w.bounds[level, node.end - 1] if node.bounded else node.bound
+        if not child.bound < _needed(w, node) or (node.perfect and not first):
+            return False
+        term, child.start = w.term[w.column[own[node.end - 1]]], node.end - 1
+        while child.start > 0 and w.term[w.column[own[child.start - 1]]] == term:
+            child.start -= 1
+        child.turns, child.path = node.turns + (not first), (node.path * 8191 + term) % 1000003
+        is_ours = first or child.turns != 2 or child.path % rule.parts == rule.part
+        if is_ours and (node.simple or _may_enter(w, term)):
+            return True
+        node.end = child.start
+    return False
+
+
+@part
+def _may_enter(w: Any, term: int) -> bool:
+    for i in range(len(w.pairs)):
+        if w.pairs[i, 0] == term and not _is_held(w, w.pairs[i, 1]):
+            return False
+    return True
+
+
+@part
+def _try_columns(rule: Any, w: Any, found: Any, level: int) -> None:
+    """Offer the node's subset with each single column whose gain, in the keys, is enough."""
+    node, keys, rss = w.nodes[level], address(w.keys, 0), w.tables[level, 0, 0]
+    need, any_is = max(rss - w.limit[node.size + 1], 0.0), False
+    for j in range(0, w.problem[0].width, lanes(keys)):
+        any_is |= some(load(keys, j) >= need)
+    if not any_is:
+        return
+    for i in range(node.start - 1, -1, -1):
+        at = w.lists[level - 1, i]
+        if keys[at] >= 0 and rss - keys[at] < w.limit[node.size + 1]:
+            safety = node.safety * w.tables[level, at, at]
+            w.member[w.column[at]] = True
+            offer(rule, w, found, rss - keys[at], node.size + 1, safety)
+            w.member[w.column[at]] = False
+
+
+@part
+def _try_pairs(rule: Any, w: Any, found: Any, level: int) -> None:
+    """Offer the node's subset with each pair of columns that gains enough."""
+    node, response = w.nodes[level], cell(w.tables, level, 0)
+    size, ranks = node.size + 2, ranks_of(rule, w, level - 1)
+    if not node.bound < w.limit[size]:
+        return
+    for i in range(node.start - 1, -1, -1):
+        at = w.lists[level - 1, i]
+        if not has_partner(rule, w, level, at, ranks, node.start, w.limit[size]):
+            continue
+        row = cell(w.tables, level, at)
+        weight = weight_of(rule, row[at], row[0])
+        for other in range(1, at):
+            if ranks[other] < node.start:
+                pivot = w.tables[level, other, other] - row[other] ** 2 * weight
+                rest = response[other] - row[other] * row[0] * weight
+                second = weight_of(rule, pivot, rest)
+                rss = response[0] - row[0] ** 2 * weight - rest * rest * second
+                if second > 0 and rss < w.limit[size]:
+                    w.member[w.column[at]] = w.member[w.column[other]] = True
+                    offer(rule, w, found, rss, size, node.safety * row[at] * max(pivot, 0.0))
+                    w.member[w.column[at]] = w.member[w.column[other]] = False
