@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -135,7 +136,7 @@ class _Trees:
         return np.isin(term, term[out.selected[0]])[None, None]
 
     def _run(
-        self, problems: Problems, seeds: np.ndarray, barred: np.ndarray | None = None, **share: int
+        self, problems: Problems, seeds: np.ndarray, barred: np.ndarray | None = None, **share: Any
     ) -> Found:
         rule, count = self.rule, len(problems.yy)
         if not vars(self.own):
@@ -148,7 +149,7 @@ class _Trees:
             np.full(shape, np.inf) if barred is None else barred,
             np.zeros(count, np.int64),
         )
-        settings = Settings(**self.settings._asdict() | share)
+        settings = self.settings._replace(**share)
         self.solve(_batch(problems, rule), settings, found, self.own.scratch, 0, count, self.stop)
         return found
 
