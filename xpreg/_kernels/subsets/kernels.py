@@ -76,7 +76,7 @@ def _tree(name: str, fitter: Kernel) -> Kernel:
     )
 
 
-_FITTERS = {"serial": "tree", "across": "tree across", "serial groups": "tree groups"}
+_FITTERS = {"serial": "tree", "serial groups": "tree groups"}
 
 KERNELS = (
     Kernel(

@@ -187,7 +187,7 @@ def _batch(problems: Problems, rule: Rule) -> Batch:
 
 def _scratch(rule: Rule) -> Scratch:
     p, levels, terms = rule.p, _levels(rule), terms_of(rule)
-    width = whole_vectors(p + 1, "float64")
+    width, sizes = (whole_vectors(p + more, "float64") for more in (1, 4))
     tables = aligned((levels, p + 1 + EXTRA_ROWS, width), "float64")
     tables[0] = 0  # Arithmetic past the last place could meet slow subnormal numbers.
     problem = np.zeros(1, PROBLEM)
@@ -211,7 +211,7 @@ def _scratch(rule: Rule) -> Scratch:
         inverse=np.zeros((p, p)),
         vectors=np.zeros((8, p + 1)),
         answers=np.zeros(rule.n_answers, ANSWER),
-        weights=np.zeros((2, p + 1)),
-        limit=np.zeros(p + 8),
-        reach=np.zeros(p + 8),
+        weights=np.zeros((2, sizes)),
+        limit=np.zeros(sizes),
+        reach=np.zeros(sizes),
     )

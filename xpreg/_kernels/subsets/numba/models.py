@@ -6,7 +6,7 @@ from typing import Any
 from ...._status import COLLINEAR
 from ...numba.compiling import part
 from ...numba.formulas import is_perfect, stands_clear
-from ...numba.simd import address, cell
+from ...numba.simd import address, cell, count_up, lanes, load, store, where
 from .. import scores
 
 lowest_tie = part(scores.lowest_tie)
@@ -114,16 +114,22 @@ def clear_answers(rule: Any, w: Any, n: float) -> None:
 
 @part
 def _set_limits(rule: Any, w: Any) -> None:
-    most, reach, widen = w.problem[0].most, -inf, 1 + 2 * min(rule.tol.tie, 1e-6)
-    if rule.criterion >= 0 and w.answers[0].score == 0:  # No larger subset beats a perfect fit.
-        most = w.answers[0].size
+    most, widen = w.problem[0].most, 1 + 2 * min(rule.tol.tie, 1e-6)
+    limit, reach, reciprocals = address(w.limit, 0), address(w.reach, 0), address(w.weights, 1)
+    if rule.criterion >= 0:  # The limit falls as the size grows.
+        score = w.answers[0].score * widen
+        most = w.answers[0].size if score == 0 else most  # No larger subset beats a perfect fit.
+        for j in range(0, len(w.limit), lanes(limit)):
+            new = where(count_up(limit) < most + 1 - j, load(reciprocals, j) * score, -inf)
+            store(limit, j, new + rule.margin)
+            store(reach, j, new + rule.margin)
+        return
+    highest = -inf
     for size in range(len(w.limit) - 1, -1, -1):
-        limit = -inf
+        limit[size] = -inf
         if rule.least_size <= size <= min(most, rule.most_size):
-            score = w.answers[_answer_for(rule, size)].score
-            limit = score * widen * w.weights[1, size] + rule.margin
-        reach = max(reach, limit)
-        w.limit[size], w.reach[size] = limit, reach
+            limit[size] = w.answers[size - rule.least_size].score * widen + rule.margin
+        reach[size] = highest = max(highest, limit[size])
 
 
 @part

@@ -121,8 +121,8 @@ class Scratch(NamedTuple):
     entered: Array  # (p,) int64: its places
     inverse: Array  # (p, p): row i has the combination that is left of the i-th as it enters
     vectors: Array  # (8, p + 1)
-    # The best so far.
+    # The best so far. Sizes run to p + 3 at least, in whole vectors.
     answers: Array  # (answers,) ANSWER
-    weights: Array  # (2, p + 1): of each size, and their reciprocals
-    limit: Array  # (p + 8,): the RSS below which a subset of each size is of interest
-    reach: Array  # (p + 8,): the greatest `limit` from each size on
+    weights: Array  # (2, sizes): of each size, and their reciprocals
+    limit: Array  # (sizes,): the RSS below which a subset of each size is of interest
+    reach: Array  # (sizes,): the greatest `limit` from each size on
