@@ -100,7 +100,9 @@ def shrinking_runs(count: int, threads: int, least: int, most: int) -> Iterator[
 
 
 @contextmanager
-def progress_bar(total: int, show: bool) -> Iterator[Callable[[int], object]]:
+def progress_bar(
+    total: int, show: bool, unit: str = "problems"
+) -> Iterator[Callable[[int], object]]:
     """A function to call, from any thread, with the number of problems just finished."""
     if not show:
         yield int
@@ -110,7 +112,7 @@ def progress_bar(total: int, show: bool) -> Iterator[Callable[[int], object]]:
     except ImportError:
         raise ImportError("progress=True needs tqdm: install xpreg's `progress` extra") from None
     lock = threading.Lock()
-    with tqdm(total=total, unit=" problems", unit_scale=total >= 10_000) as bar:
+    with tqdm(total=total, unit=f" {unit}", unit_scale=total >= 10_000) as bar:
 
         def advance(count: int) -> None:
             with lock:

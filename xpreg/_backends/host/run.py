@@ -17,6 +17,7 @@ from ..blocks.engines import Engine, memory_for_each, portable_engine
 from ..blocks.layout import Layout
 from ..blocks.workers import in_threads, shrinking_runs
 from ..request import Request, Run
+from .sharing import with_threads
 
 
 def on_numpy(arrays: Arrays, rule: Rule, request: Request) -> Run:
@@ -32,7 +33,7 @@ def on_numpy(arrays: Arrays, rule: Rule, request: Request) -> Run:
 
 def _compiled_engine(kernel: Kernel, layout: Layout, work: Work, request: Request) -> Engine:
     """Threads take blocks of their own if those need converting or summing, or else share one."""
-    threads, like = request.n_threads, np.empty(0)
+    kernel, threads, like = with_threads(kernel, request), request.n_threads, np.empty(0)
     size = max(work.problems, 1)
     seconds = min(kernel.seconds(work._replace(problems=size)) / size, kernel.longest(work.rule))
     cache.load(kernel.parts[0], work.rule.dtype)  # Here, where Ctrl-C reaches the compiler.
