@@ -28,7 +28,7 @@ def bind(problems: Problems, rule: Rule, out: Outcome, stop: np.ndarray) -> Sear
     """Search one problem at a time, by the part "search"."""
     cache.load("search", rule.dtype)  # In the caller's thread, where Ctrl-C reaches the compiler.
     pending = np.ones(problems.yy.shape[0], bool)
-    return _one_at_a_time(_arguments(problems, rule, out), rule, pending, stop)
+    return _one_at_a_time(arguments(problems, rule, out), rule, pending, stop)
 
 
 def bind_across(problems: Problems, rule: Rule, out: Outcome, stop: np.ndarray) -> Search:
@@ -38,15 +38,15 @@ def bind_across(problems: Problems, rule: Rule, out: Outcome, stop: np.ndarray) 
     """
     if rule.features or isinstance(problems.source, Columns):
         raise ValueError("the kernel across problems does only plain searches on a Gram matrix")
-    arguments = _arguments(problems, rule, out)
+    given = arguments(problems, rule, out)
     across = cache.load("across", rule.dtype)
     pending, own = np.ones(problems.yy.shape[0], bool), threading.local()
-    finish = _one_at_a_time(arguments, rule, pending, stop)
+    finish = _one_at_a_time(given, rule, pending, stop)
 
     def run(which: range) -> None:
         if not vars(own):
             own.scratch = _scratch_across(rule)
-        across(*arguments, *own.scratch, which.start, which.stop, pending, stop)
+        across(*given, *own.scratch, which.start, which.stop, pending, stop)
         if not stop[0] and pending[which.start : which.stop].any():
             finish(which)
 
@@ -54,15 +54,15 @@ def bind_across(problems: Problems, rule: Rule, out: Outcome, stop: np.ndarray) 
 
 
 def _one_at_a_time(
-    arguments: tuple[Batch, Settings, Results], rule: Rule, pending: np.ndarray, stop: np.ndarray
+    given: tuple[Batch, Settings, Results], rule: Rule, pending: np.ndarray, stop: np.ndarray
 ) -> Search:
     own = threading.local()
 
     def run(which: range) -> None:
         if not vars(own):
-            own.scratch = _scratch(arguments[0], rule)
+            own.scratch = _scratch(given[0], rule)
         search = cache.load("search", rule.dtype)
-        search(*arguments, *own.scratch, which.start, which.stop, pending, stop)
+        search(*given, *own.scratch, which.start, which.stop, pending, stop)
 
     return run
 
@@ -99,7 +99,7 @@ def _scratch_across(rule: Rule) -> tuple[np.ndarray, ...]:
     )
 
 
-def _arguments(problems: Problems, rule: Rule, out: Outcome) -> tuple[Batch, Settings, Results]:
+def arguments(problems: Problems, rule: Rule, out: Outcome) -> tuple[Batch, Settings, Results]:
     limits = problems.thresholds
     given = {"matrix": problems.source.matrix, **limits._asdict(), **problems._asdict()}
     batch = Batch._make(

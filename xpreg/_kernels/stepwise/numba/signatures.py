@@ -11,14 +11,14 @@ from .records import STATE, Batch, Results, Settings, field_layout
 
 def search_signature(dtype: str) -> tuple[Any, ...]:
     floats = [array(dtype, axes) for axes in (3, 3, 2, 2)]
-    return _signature(dtype, [*floats, array("int64", 2), array(STATE, 1)])
+    return signature(dtype, [*floats, array("int64", 2), array(STATE, 1)])
 
 
 def across_signature(dtype: str) -> tuple[Any, ...]:
-    return _signature(dtype, [array(dtype, 2)] * 4)
+    return signature(dtype, [array(dtype, 2)] * 4)
 
 
-def _signature(dtype: str, scratch: list[Any]) -> tuple[Any, ...]:
+def signature(dtype: str, scratch: list[Any]) -> tuple[Any, ...]:
     tolerances = types.NamedUniTuple(types.float64, len(Tolerances._fields), Tolerances)
     kinds = {int: types.int64, bool: types.boolean, Tolerances: tolerances}
     settings = types.NamedTuple([kinds[t] for t in Settings.__annotations__.values()], Settings)
