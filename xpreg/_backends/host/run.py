@@ -19,6 +19,8 @@ from ..blocks.workers import in_threads, shrinking_runs
 from ..request import Request, Run
 from .sharing import with_threads
 
+_RUNS_PER_THREAD = 4
+
 
 def on_numpy(arrays: Arrays, rule: Rule, request: Request) -> Run:
     layout = Layout.by_values(arrays, rule.drop_missing, repeats=False)
@@ -44,12 +46,12 @@ def _compiled_engine(kernel: Kernel, layout: Layout, work: Work, request: Reques
     def spread(problems: Problems, rule: Rule, out: Outcome, stop: np.ndarray) -> None:
         count, least = problems.yy.shape[0], math.ceil(tuning.MIN_TASK_SECONDS / seconds)
         n_threads = max(1, min(threads, count // least))
-        # If a run is surely brief, this thread can search too, and still hear Ctrl-C.
+        # This thread can search too, and still hear Ctrl-C, in runs that are surely brief. But
+        # each run waits for the GIL and starts with cold caches, so there must be few of them.
         brief = int(tuning.INTERRUPT_SECONDS / kernel.longest(rule))
-        runs = shrinking_runs(count, n_threads, least, brief or count)
-        in_threads(
-            kernel.entry(problems, rule, out, stop), runs, n_threads, stop, join_in=brief > 0
-        )
+        join_in = count <= _RUNS_PER_THREAD * n_threads * brief
+        runs = shrinking_runs(count, n_threads, least, brief if join_in else count)
+        in_threads(kernel.entry(problems, rule, out, stop), runs, n_threads, stop, join_in)
 
     if layout.is_in_place(work.rule.dtype):
         return Engine(like, spread, tuning.PROCESS_BYTES, tuning.TILE_CELLS, 0, seconds, 1, threads)

@@ -20,7 +20,8 @@ Several threads may call it at once, on ranges that do not overlap.
 
 _FOLD_FROM = 48
 _TURN_COLUMNS = 600
-_MOST_TURNS = 4
+_MOST_TURNS = 3
+_CACHE_BYTES = 2**20
 _READ_AS_VECTORS = {"matrix", "enter", "remove", "xy", "x_mean", "force", "start", "exclude"}
 
 
@@ -60,19 +61,20 @@ def _one_at_a_time(
 
     def run(which: range) -> None:
         if not vars(own):
-            own.scratch = _scratch(given[0], rule)
+            own.scratch = _scratch(*given[:2], rule)
         search = cache.load("search", rule.dtype)
         search(*given, *own.scratch, which.start, which.stop, pending, stop)
 
     return run
 
 
-def _scratch(batch: Batch, rule: Rule) -> tuple[np.ndarray, ...]:
+def _scratch(batch: Batch, settings: Settings, rule: Rule) -> tuple[np.ndarray, ...]:
     """For each of the searches that take turns: its `Work`, and its `STATE`."""
     dtype, width = rule.dtype, whole_vectors(rule.p, rule.dtype)
     # A starting model makes the history long. A wide design must form no p x p matrix.
     folds = len(batch.start) > 0 and _FOLD_FROM <= rule.p < 2 * rule.max_size
-    searches = 1 if folds else min(max(_TURN_COLUMNS // rule.p, 1), _MOST_TURNS)
+    turns = settings.distant and not folds
+    searches = min(max(_TURN_COLUMNS // rule.p, 1), _MOST_TURNS) if turns else 1
     vectors = aligned((searches, VECTORS, width), dtype)
     vectors[:, -1] = 0
     return (
@@ -109,7 +111,9 @@ def arguments(problems: Problems, rule: Rule, out: Outcome) -> tuple[Batch, Sett
     results = Results._make(
         _result(name, getattr(out, name), rule.dtype) for name in Results._fields
     )
-    shape = {"stride": limits.stride, "wide": isinstance(problems.source, Columns)}
+    wide = isinstance(problems.source, Columns)
+    distant = not wide and batch.matrix.nbytes > _CACHE_BYTES
+    shape = {"stride": limits.stride, "wide": wide, "distant": distant}
     settings = Settings._make(
         shape[name] if name in shape else getattr(rule, name) for name in Settings._fields
     )

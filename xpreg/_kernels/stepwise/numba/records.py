@@ -64,6 +64,7 @@ class Settings(NamedTuple):
     lenient: bool
     trace: bool
     wide: bool
+    distant: bool  # Whether the source is a stored matrix that is too large for the cache.
     tol: Tolerances
 
 

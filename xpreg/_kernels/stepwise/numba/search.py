@@ -192,7 +192,7 @@ def _note_move(rule: Settings, out: Results, state: Any, change: float) -> None:
 
 @part
 def _ask_for_row(batch: Batch, rule: Settings, state: Any) -> None:
-    if not rule.wide:
+    if rule.distant:
         top = batch.design[state.problem] * batch.matrix.shape[1]
         for offset in range(0, min(rule.p * batch.matrix.itemsize + 63, _ROW_BYTES), 64):
             prefetch(address(batch.matrix, top + state.column), offset)
@@ -207,7 +207,7 @@ def _look_ahead(
     Each has a cache line to itself. `ahead` is the problem and the column reached so far.
     """
     b, j = ahead if ahead[0] >= start else (start, 0)
-    if b >= end or not rule.untrusted_matrix:
+    if b >= end or not (rule.distant and rule.untrusted_matrix):
         return b, j
     last = min(j + count, rule.p)
     for i in range(j, last):

@@ -43,16 +43,23 @@ def pivot_row(
             store(row, j, _add_terms(load(share, j), terms, j))
         share, t = row, t + 4
     terms = _four_terms(work, k, t, length)
-    own, inflated = w[k], full(w, 0) > 0
+    own, inflation = w[k], full(w, 0)
     for j in range(0, work.width, lanes(w)):
         scale = load(work.scale, j)
         x = load_where(scale > 0, given, j) * scale * own - _add_terms(load(share, j), terms, j)
         store(row, j, x)
-        inflation = x * x * weight - load(work.diagonal, j)
-        inflated = inflated | (
-            (load(work.role, j) >= INSIDE) & (inflation * rule.tol.collinear > 1)
-        )
-    return some(inflated)
+        inflation = max(inflation, x * x * weight - load(work.diagonal, j))
+    return some(inflation > 1 / rule.tol.collinear) and _inflates_model(rule, work, row, weight)
+
+
+@part
+def _inflates_model(rule: Settings, work: Work, row: Any, weight: float) -> bool:
+    """Whether a sweep on `row` takes a variance inflation factor in the model past 1 / tol."""
+    for j in range(0, work.width, lanes(row)):
+        inflation = load(row, j) * load(row, j) * weight - load(work.diagonal, j)
+        if some((load(work.role, j) >= INSIDE) & (inflation > 1 / rule.tol.collinear)):
+            return True
+    return False
 
 
 @part
@@ -126,10 +133,10 @@ def sweep(work: Work, k: int, length: int) -> float:
 def is_skew(batch: Batch, b: int, rule: Settings, work: Work, k: int, length: int) -> bool:
     """Whether row k of the caller's matrix disagrees with the row of an earlier pivot."""
     top = batch.design[b] * batch.matrix.shape[1]
+    row, most = address(batch.matrix, top + k), rule.tol.asymmetry / work.scale[k]
     for t in range(length):
         i = work.pivots[t]
-        gap = address(batch.matrix, top + k)[i] - address(batch.matrix, top + i)[k]
-        if abs(gap) * work.scale[i] * work.scale[k] > rule.tol.asymmetry:
+        if abs(row[i] - address(batch.matrix, top + i)[k]) * work.scale[i] > most:
             return True
     return False
 
