@@ -22,7 +22,14 @@ from ..problem.rule import Rule
 from ..problem.scaling import flag, standardise
 from .fitting import Answers, fit
 from .matrix import correlations
-from .scores import LARGEST_LOG_WEIGHT, aliased_gain, aliased_pivot, lowest_tie
+from .scores import (
+    LARGEST_LOG_WEIGHT,
+    aliased_pivot,
+    held_pivot,
+    most_inflation,
+    relative_tie,
+    rounding_of_rss,
+)
 from .terms import terms_of
 
 MOST_FREE_TERMS = 24
@@ -50,10 +57,10 @@ class Leaders(NamedTuple):
     """Subsets that compete for each of the answers, (answers, B, N)."""
 
     score: Array  # Infinite for one that is no answer.
-    tie: Array  # Its `lowest_tie`.
+    tie: Array  # The least score that it ties with.
     bulk: Array  # Its columns and then its terms, as one int32.
     code: Array
-    barred: Array  # The score of a subset that is barred, or else infinity.
+    barred: Array  # The most that a barred subset could score, or else infinity.
 
 
 def solve(problems: Problems, rule: Rule, loops: Loops) -> Outcome | None:
@@ -198,17 +205,19 @@ class _Enumeration:
     ) -> Models:
         """Sweep on the pivot where `column` meets `row`, unless it is aliased. `hot` marks it."""
         xp, rule, hidden = self.xp, self.rule, models.hidden
-        u = xp.where(hot, pivot - 1, column)
         growth = xp.where(hot, 1.0, xp.where(models.inflation > 0, column * column, 0.0))
         if forced:  # As in a stepwise search, it gives way if it fails the test of `tol`.
             tol = rule.tol.collinear
             enters = (pivot > tol) & xp.all(models.inflation + growth / pivot <= 1 / tol, axis=0)
             enters &= models.size + 1 <= self.room
         else:
-            enters, response = pivot > aliased_pivot(rule), column[-1, ...]
-            gain = aliased_gain(rule, pivot, response, maximum)
-            matters = stands_clear(rule, pivot, response) & ~enters & (gain > hidden)
-            hidden = xp.where(matters, gain, hidden)
+            enters = clear = stands_clear(rule, pivot, column[-1, ...])
+            if rule.groups is not None:
+                enters = pivot > aliased_pivot(rule)
+                gain = column[-1, ...] ** 2 / held_pivot(rule, pivot, maximum)
+                hidden = xp.where(clear & ~enters & (gain > hidden), gain, hidden)
+            pivot = held_pivot(rule, pivot, maximum)
+        u = xp.where(hot, pivot - 1, column)
         weight = xp.where(enters, 1 / pivot, 0.0)
         return models._replace(
             table=models.table - u[:, None, ...] * (row * weight),
@@ -221,25 +230,28 @@ class _Enumeration:
         """Score finished models. The forced columns alone make one of the `least` size."""
         xp, rule, size, response = self.xp, self.rule, models.size, models.table[:, 0, ...]
         beta = xp.where(models.inflation > 0, response, 0.0)
-        perfect = is_perfect(rule, response[-1, ...], xp.sum(beta * beta, axis=0))
-        rss = xp.where(perfect, 0.0, response[-1, ...])
+        rss, squares = response[-1, ...], xp.sum(beta * beta, axis=0)
+        rss = xp.where(is_perfect(rule, rss, squares), 0.0, rss)
+        lowest = rss * (1 - relative_tie(rule)) - rounding_of_rss(rule, squares)
         legal = self._is_legal(models.code, *closed)
-        inflated = xp.max(models.inflation, axis=0) > 1 / rule.tol.collinear
+        inflated = xp.max(models.inflation, axis=0) > most_inflation(rule)
         competing = partial(self._competing, least=least)
 
         weight, admitted = competing(size)
         answers = admitted & legal & ~inflated
-        barred = xp.where(admitted & legal & inflated, rss * weight, xp.inf)
-        larger, admitted = competing(size + 1)
-        missed = admitted & legal & (models.hidden > 0)
-        missed = xp.where(missed, maximum(rss - models.hidden, 0.0) * larger, xp.inf)
+        highest = maximum(response[-1, ...], 0.0) + rounding_of_rss(rule, squares)
+        barred = xp.where(admitted & legal & inflated, highest * weight, xp.inf)
+        if rule.groups is not None:
+            larger, admitted = competing(size + 1)
+            missed = xp.where(admitted & legal & (models.hidden > 0), larger, xp.inf)
+            barred = xp.minimum(barred, maximum(highest - models.hidden, rule.tol.noise) * missed)
         bulk = xp.astype(size, xp.int32) * (MOST_FREE_TERMS + 1) + models.terms
         return Leaders(
             score=xp.where(answers, rss * weight, xp.inf),
-            tie=xp.where(answers, lowest_tie(rule, rss, weight), xp.inf),
+            tie=xp.where(answers, lowest * weight, xp.inf),
             bulk=bulk[None, ...],
             code=models.code[None, ...],
-            barred=xp.minimum(barred, missed),
+            barred=barred,
         )
 
     def _is_legal(self, code: Array, closed: Array, forced: Array) -> Array:

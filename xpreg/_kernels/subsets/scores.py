@@ -8,6 +8,10 @@ first column in which two differ.
 Columns enter a subset's model in a fixed order: the forced ones, and then term by term. One that
 is *aliased* with those before it is passed over, and costs nothing. A subset in which a variance
 inflation factor passes ``1 / tol`` is *barred*: it cannot win, but is remarked on if it would have.
+
+Without groups, a column is aliased only if nothing but rounding error is left of it. A group must
+not be barred for that error, so with groups a pivot up to `aliased_pivot` will do. What such a
+column might have gained is then *hidden*, and counts as the gain of a barred subset.
 """
 
 from typing import Any
@@ -25,14 +29,24 @@ def aliased_pivot(rule: Rule) -> float:
     return max(min(rule.tol.collinear, DEFAULT_TOL[rule.dtype]), rule.tol.pivot_noise)
 
 
-def lowest_tie(rule: Any, rss: Any, weight: Any) -> Any:
-    """The least score that a subset ties with. Its RSS has a relative and an absolute error."""
-    return (rss * (1 - min(rule.tol.tie, 1e-6)) - rule.tol.floor / 8) * weight
+def most_inflation(rule: Any) -> Any:
+    """The largest variance inflation factor in a subset that is not barred."""
+    return 1 / max(rule.tol.collinear, 2 * rule.tol.pivot_noise)
 
 
-def aliased_gain(rule: Any, pivot: Any, response: Any, maximum: Any) -> Any:
-    """About how far the RSS would fall, if an aliased column that `stands_clear` could enter."""
-    return response * response / maximum(abs(pivot), rule.tol.pivot_noise)
+def relative_tie(rule: Any) -> Any:
+    """Scores that are this close tie. It is far below what a column costs, even in float32."""
+    return min(rule.tol.tie, 1e-6)
+
+
+def rounding_of_rss(rule: Any, squared_coefficients: Any) -> Any:
+    """What a sweep's rounding may add to an RSS, and so also counts for a tie."""
+    return rule.tol.floor / 8 * (1 + squared_coefficients / 4)
+
+
+def held_pivot(rule: Any, pivot: Any, maximum: Any) -> Any:
+    """A pivot, raised to what rounding could leave. To sweep on it gives no spurious gain."""
+    return maximum(abs(pivot), rule.tol.pivot_noise)
 
 
 def usual_node_limit(terms: int) -> int:

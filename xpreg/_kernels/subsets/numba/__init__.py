@@ -165,7 +165,7 @@ def _settings(rule: Rule) -> Settings:
         untrusted_matrix=rule.untrusted_matrix,
         grouped=rule.groups is not None,
         aliased=aliased_pivot(rule),
-        margin=2 * rule.tol.floor + 2**-40,
+        margin=2 * rule.tol.floor + 1e-11,
         tol=rule.tol,
         nodes=rule.max_steps,
     )

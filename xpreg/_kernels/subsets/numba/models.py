@@ -9,7 +9,9 @@ from ...numba.formulas import is_perfect, stands_clear
 from ...numba.simd import address, cell, count_up, lanes, load, store, where
 from .. import scores
 
-lowest_tie = part(scores.lowest_tie)
+most_inflation = part(scores.most_inflation)
+relative_tie = part(scores.relative_tie)
+rounding_of_rss = part(scores.rounding_of_rss)
 
 # The rows of `Scratch.vectors`. Each has an entry for each column that has entered.
 _INFLATION, _BETA, _FORCED_INFLATION, _FORCED_BETA, _WEIGHT, _RESPONSE, _PRODUCTS = range(7)
@@ -66,8 +68,8 @@ def enter_forced(rule: Any, w: Any, n: float) -> tuple[int, float]:
 
 
 @part
-def _model(rule: Any, w: Any) -> tuple[float, int, bool, float]:
-    """The present subset's RSS, its size, whether it is barred, and what aliased columns hide."""
+def _model(rule: Any, w: Any) -> tuple[float, int, float, float, float]:
+    """The present subset's RSS, size, squared coefficients, largest inflation and hidden gain."""
     problem = w.problem[0]
     size, rss, hidden = problem.forced, problem.rss, 0.0
     for i in range(size):
@@ -76,17 +78,17 @@ def _model(rule: Any, w: Any) -> tuple[float, int, bool, float]:
     for at in range(1, problem.free + 1):
         if w.member[w.column[at]]:
             pivot, response = _residual(w, size, at)
-            if pivot > rule.aliased:
-                _enter(w, size, at, pivot, response)
-                size, rss = size + 1, rss - response * response / pivot
-            elif stands_clear(rule, pivot, response):
-                hidden = max(hidden, response * response / max(abs(pivot), rule.tol.pivot_noise))
+            clear, held = stands_clear(rule, pivot, response), max(abs(pivot), rule.tol.pivot_noise)
+            if (pivot > rule.aliased) if rule.grouped else clear:
+                _enter(w, size, at, held, response)
+                size, rss = size + 1, rss - response * response / held
+            elif clear:
+                hidden = max(hidden, response * response / held)
     squares = highest = 0.0
     for i in range(size):
         squares += w.vectors[_BETA, i] ** 2
         highest = max(highest, w.vectors[_INFLATION, i])
-    rss = 0.0 if is_perfect(rule, rss, squares) else rss
-    return rss, size, highest > 1 / rule.tol.collinear, hidden
+    return rss, size, squares, highest, hidden
 
 
 @part
@@ -114,7 +116,7 @@ def clear_answers(rule: Any, w: Any, n: float) -> None:
 
 @part
 def _set_limits(rule: Any, w: Any) -> None:
-    most, widen = w.problem[0].most, 1 + 2 * min(rule.tol.tie, 1e-6)
+    most, widen = w.problem[0].most, 1 + 2 * relative_tie(rule)
     limit, reach, reciprocals = address(w.limit, 0), address(w.reach, 0), address(w.weights, 1)
     if rule.criterion >= 0:  # The limit falls as the size grows.
         score = w.answers[0].score * widen
@@ -146,29 +148,47 @@ def _is_wanted(rule: Any, w: Any, size: int) -> bool:
 @part
 def offer(rule: Any, w: Any, found: Any, rss: float, size: int, safety: float) -> None:
     """Let the present subset compete. The tree's `rss` and `size` serve, if its model is safe."""
-    b, barred, hidden = w.problem[0].index, False, 0.0
-    safe = safety > max(2 * rule.tol.collinear, 1e-4)
-    if not safe or is_perfect(rule, rss, size / safety):
-        rss, size, barred, hidden = _model(rule, w)
-    if hidden > 0 and _is_wanted(rule, w, size + 1):
-        i, score = _answer_for(rule, size + 1), max(rss - hidden, 0.0) * w.weights[0, size + 1]
-        found.barred[b, i] = min(found.barred[b, i], score)
-    if not _is_wanted(rule, w, size):
-        return
+    squares = inflation = hidden = 0.0
+    precise = rounding_of_rss(rule, size / safety) < relative_tie(rule) / 4 * rss
+    if not (precise and safety > 2 * rule.tol.collinear):
+        rss, size, squares, inflation, hidden = _model(rule, w)
+    rounding = rounding_of_rss(rule, squares)
+    if hidden > 0:
+        _note_barred(
+            rule, w, found, max(max(rss, 0.0) + rounding - hidden, rule.tol.noise), size + 1
+        )
+    if inflation > most_inflation(rule):
+        _note_barred(rule, w, found, max(rss, 0.0) + rounding, size)
+    elif _is_wanted(rule, w, size):
+        _compete(rule, w, found, 0.0 if is_perfect(rule, rss, squares) else rss, size, rounding)
+
+
+@part
+def _note_barred(rule: Any, w: Any, found: Any, rss: float, size: int) -> None:
+    if _is_wanted(rule, w, size):
+        barred, i = address(found.barred, w.problem[0].index), _answer_for(rule, size)
+        barred[i] = min(barred[i], rss * w.weights[0, size])
+
+
+@part
+def _compete(rule: Any, w: Any, found: Any, rss: float, size: int, rounding: float) -> None:
     i, weight = _answer_for(rule, size), w.weights[0, size]
-    best, score, tie = w.answers[i], rss * weight, lowest_tie(rule, rss, weight)
-    if barred:
-        found.barred[b, i] = min(found.barred[b, i], score)
-    elif tie <= best.score:
-        terms = 0
+    best, score, tie = (
+        w.answers[i],
+        rss * weight,
+        (rss * (1 - relative_tie(rule)) - rounding) * weight,
+    )
+    if tie > best.score:
+        return
+    terms = 0
+    for j in range(rule.p):
+        terms += w.member[j] & (w.term[j] == j)
+    if best.tie > score or _is_preferred(rule, w, found, i, size, terms):
+        best.tie, best.size, best.terms, b = tie, size, terms, w.problem[0].index
         for j in range(rule.p):
-            terms += w.member[j] & (w.term[j] == j)
-        if best.tie > score or _is_preferred(rule, w, found, i, size, terms):
-            best.tie, best.size, best.terms = tie, size, terms
-            for j in range(rule.p):
-                found.chosen[b, i, j] = w.member[j]
-        best.score = min(best.score, score)
-        _set_limits(rule, w)
+            found.chosen[b, i, j] = w.member[j]
+    best.score = min(best.score, score)
+    _set_limits(rule, w)
 
 
 @part
