@@ -71,7 +71,11 @@ def choose(
                 _log.warning("xpreg is compiling a kernel, once; it takes up to %.0f s", seconds)
             return compiled[0]
     if portable is None:
-        raise ValueError(_why_none(work, library, "portable"))
+        reason = _why_none(work, library, "portable")
+        if request.kernel == "auto" and library == "numpy":
+            other = obstacle() if compiled else _why_none(work, library, "compiled")
+            reason += f". Here the compiled kernel cannot run: {other}"
+        raise ValueError(reason)
     return portable
 
 
