@@ -1,6 +1,7 @@
 """``direction="exhaustive"`` as users meet it: published results, fronts, backends and faults."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest

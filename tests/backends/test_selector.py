@@ -1,6 +1,7 @@
 """The choice of a kernel. The cache is a fake one, so nothing is compiled or timed."""
 
 import time
+from collections import defaultdict
 from dataclasses import replace
 
 import pytest
@@ -25,7 +26,7 @@ def state(monkeypatch):
     monkeypatch.setattr(cache, "load", lambda *_: pytest.fail("the choice loaded a kernel"))
     monkeypatch.setattr(probe, "is_imported", lambda _: False)
     monkeypatch.setattr(probe, "is_installed", lambda _: state["installed"])
-    monkeypatch.setattr(selector._Missed, "seconds", 0.0)
+    monkeypatch.setattr(selector._Missed, "seconds", defaultdict(float))
     monkeypatch.setattr(selector._Missed, "advised", False)
     return state
 
@@ -72,10 +73,11 @@ def test_the_advice_comes_once_and_only_after_a_large_loss(caplog):
     assert caplog.messages == [ADVICE]
 
 
-def test_there_is_no_advice_without_numba(state, caplog):
-    state["installed"] = False
+@pytest.mark.parametrize("installed", [False, True])
+def test_there_is_no_advice_where_no_compiled_kernel_can_run(installed, state, caplog):
+    state["installed"] = installed
     for problems in [10**4] * 500 + [10**8]:
-        assert choice(work(problems), obstacle="numba is not installed").family == "portable"
+        assert choice(work(problems), obstacle="it cannot").family == "portable"
     assert not caplog.messages
 
 

@@ -1,7 +1,9 @@
 """The one place where a kernel is chosen: by what each supports, and by estimates of cost."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 from .. import _tuning as tuning
 from .._kernels.catalogue import KERNELS
@@ -22,8 +24,17 @@ _log = logging.getLogger("xpreg")
 class _Missed:
     """The seconds that compiled kernels would have saved, by estimate, on work they support."""
 
-    seconds = 0.0
+    # By library, because what keeps one from a compiled kernel need not hold for another.
+    seconds: ClassVar[dict[str, float]] = defaultdict(float)
     advised = False
+
+
+class _Call(NamedTuple):
+    """The arguments of `choose` that say where the work comes from."""
+
+    library: str
+    obstacle: Callable[[], str | None]
+    repeated: bool
 
 
 def needs(arrays: Arrays, rule: Rule) -> frozenset[str]:
@@ -65,7 +76,8 @@ def choose(
             raise ValueError(f'kernel="compiled" cannot run: {reason}; use kernel="auto"')
         return compiled[0]
     if request.kernel == "auto" and compiled:
-        wanted = portable is None or _repays(compiled[0], portable, work, request, repeated)
+        call = _Call(library, obstacle, repeated)
+        wanted = portable is None or _repays(compiled[0], portable, work, request, call)
         if wanted and not obstacle():
             if seconds := _seconds_to_compile(compiled[0], work):
                 _log.warning("xpreg is compiling a kernel, once; it takes up to %.0f s", seconds)
@@ -107,7 +119,7 @@ def _seconds_to_compile(kernel: Kernel, work: Work) -> float:
     return sum(cache.PARTS[part].compile_seconds for part in missing)
 
 
-def _repays(kernel: Kernel, portable: Kernel, work: Work, request: Request, repeated: bool) -> bool:
+def _repays(kernel: Kernel, portable: Kernel, work: Work, request: Request, call: _Call) -> bool:
     """Whether a compiled kernel saves more than it costs to get it ready."""
 
     def saving(work: Work) -> float:
@@ -126,19 +138,19 @@ def _repays(kernel: Kernel, portable: Kernel, work: Work, request: Request, repe
         )
         if saving(shortest) > seconds + tuning.IMPORT_NUMBA_SECONDS:
             return True
-        _note_missed(saving(work))
+        if _add_missed(saving(work), call) > tuning.ADVISE_AFTER_SECONDS:
+            _advise(call)
         return False
-    _Missed.seconds += saving(work)
     loading = tuning.LOAD_SECONDS if probe.is_imported("numba") else tuning.IMPORT_NUMBA_SECONDS
-    return repeated or _Missed.seconds > loading
+    return _add_missed(saving(work), call) > loading or call.repeated
 
 
-def _note_missed(seconds: float) -> None:
-    _Missed.seconds += seconds
-    if (
-        _Missed.seconds > tuning.ADVISE_AFTER_SECONDS
-        and not _Missed.advised
-        and probe.is_installed("numba")
-    ):
+def _add_missed(seconds: float, call: _Call) -> float:
+    _Missed.seconds[call.library] += seconds
+    return _Missed.seconds[call.library]
+
+
+def _advise(call: _Call) -> None:
+    if not _Missed.advised and probe.is_installed("numba") and not call.obstacle():
         _Missed.advised = True
         _log.warning("xpreg would be several times faster here, after `python -m xpreg compile`")
