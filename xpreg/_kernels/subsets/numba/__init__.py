@@ -205,7 +205,7 @@ def _scratch(rule: Rule) -> Scratch:
         lists=np.zeros((levels, p + 1), np.int64),
         bounds=np.zeros((levels, p + 1)),
         nodes=np.zeros(levels, NODE),
-        factor=aligned((p + 2, width), "float64"),
+        factor=aligned((p + 4, width), "float64"),
         keys=aligned((width,), "float64"),
         entered=np.zeros(p, np.int64),
         inverse=np.zeros((p, p)),

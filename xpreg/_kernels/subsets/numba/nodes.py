@@ -4,12 +4,12 @@ A table's rows are brought up to date only for the response and for the columns 
 Entries for other columns mean nothing, and are masked by their rank.
 """
 
-from math import inf
+from math import inf, nan
 from typing import Any
 
 from ...numba.compiling import part
 from ...numba.formulas import stands_clear
-from ...numba.simd import address, cell, count_up, full, lanes, load, some, store, where
+from ...numba.simd import address, cell, count_up, full, lanes, largest, load, some, store, where
 
 
 @part
@@ -87,32 +87,64 @@ def sort_by_keys(rule: Any, w: Any, level: int, count: int) -> int:
 
 
 @part
-def find_bounds(rule: Any, w: Any, level: int, count: int) -> float:
-    """The RSS as each of the first `count` in the list enters in turn. Returns the least pivot."""
-    own, weights = address(w.lists, level), address(w.factor, rule.p + 1)
-    step, width = lanes(weights), w.problem[0].width
-    rss, least = w.tables[level, 0, 0], inf
+def find_bounds(rule: Any, w: Any, level: int, count: int, reorder: bool) -> float:
+    """The RSS as each of the first `count` in the list enters in turn. Returns the least pivot.
+
+    To `reorder` them, each turn goes to the one that then gains least, which keeps the bounds high.
+    """
+    own, ranks, weights = (
+        address(w.lists, level),
+        ranks_of(rule, w, level),
+        address(w.factor, rule.p + 1),
+    )
+    diagonal, response = address(w.factor, rule.p + 2), address(w.factor, rule.p + 3)
+    step, width, least = lanes(weights), w.problem[0].width, inf
+    for j in range(0, width, step):  # A column that is not waiting has a gain of NaN.
+        store(diagonal, j, load(diagonal_of(rule, w, level), j))
+        store(response, j, where(load(ranks, j) < count, load(cell(w.tables, level, 0), j), nan))
+    rss, at = w.tables[level, 0, 0], own[0]
     for t in range(count):
-        at = own[t]
-        row, new = cell(w.tables, level, at), address(w.factor, t)
-        for j in range(0, width - step, 2 * step):
-            left, right = load(row, j), load(row, j + step)
-            for s in range(t):
-                old = address(w.factor, s)
-                slope = old[at] * weights[s]
-                left, right = left - load(old, j) * slope, right - load(old, j + step) * slope
-            store(new, j, left)
-            store(new, j + step, right)
-        if width // step % 2:
-            left = load(row, width - step)
-            for s in range(t):
-                old = address(w.factor, s)
-                left = left - load(old, width - step) * (old[at] * weights[s])
-            store(new, width - step, left)
-        weights[t] = weight_of(rule, new[at], new[0])
-        rss, least = rss - new[0] * new[0] * weights[t], min(least, new[at])
+        if reorder and at > 0:
+            own[t], ranks[at] = at, t
+        at, new = own[t], address(w.factor, t)
+        _remainder(w, cell(w.tables, level, at), at, t)
+        weights[t] = weight = weight_of(rule, new[at], new[0])
+        slope = new[0] * weight
+        rss, least = rss - new[0] * slope, min(least, new[at])
         w.bounds[level, t] = rss
+        if reorder:
+            weakest, places = full(new, -inf), full(new, 0.0)
+            for j in range(0, width, step):
+                u, here = load(new, j), count_up(new) + j
+                d = load(diagonal, j) - u * (u * weight)
+                v = where(here == at, nan, load(response, j) - u * slope)
+                store(diagonal, j, d)
+                store(response, j, v)
+                loss = -(v * v) / max(abs(d), rule.tol.pivot_noise)
+                places, weakest = where(loss > weakest, here, places), max(weakest, loss)
+            at = int(largest(where(weakest == largest(weakest), places, 0.0)))
     return least
+
+
+@part
+def _remainder(w: Any, row: Any, at: int, t: int) -> None:
+    """Row `t` of the factor: the `row` of the column `at` a place, less what the others explain."""
+    new, weights = address(w.factor, t), address(w.factor, len(w.place) + 1)
+    step, width = lanes(new), w.problem[0].width
+    for j in range(0, width - step, 2 * step):  # Two sums at a time hide each other's latency.
+        left, right = load(row, j), load(row, j + step)
+        for s in range(t):
+            old = address(w.factor, s)
+            slope = old[at] * weights[s]
+            left, right = left - load(old, j) * slope, right - load(old, j + step) * slope
+        store(new, j, left)
+        store(new, j + step, right)
+    if width // step % 2:
+        left = load(row, width - step)
+        for s in range(t):
+            old = address(w.factor, s)
+            left = left - load(old, width - step) * (old[at] * weights[s])
+        store(new, width - step, left)
 
 
 @part

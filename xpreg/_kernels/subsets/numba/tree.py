@@ -241,7 +241,9 @@ def _bound_children(rule: Any, w: Any, level: int) -> bool:
     node.bounded = True
     if level > _ROOT and (node.perfect or not node.bound < _needed(w, node)):
         node.end = 0
-    least = find_bounds(rule, w, level, node.end)
+    least = find_bounds(
+        rule, w, level, node.end, node.simple and not node.perfect and (level > _ROOT)
+    )
     if level > _ROOT:
         return True
     node.bound = w.bounds[level, node.end - 1] if node.end else 0.0
