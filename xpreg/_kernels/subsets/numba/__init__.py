@@ -177,7 +177,7 @@ def _batch(problems: Problems, rule: Rule) -> Batch:
         axes, dtype = field_layout(name, rule.dtype)
         if x is None:
             return np.empty((0,) * axes, dtype)
-        gaps = name == "matrix" and x.strides[1] != x.itemsize
+        gaps = name == "matrix" and not x.flags.c_contiguous
         return (
             np.array(x, dtype, order="C") if gaps or x.dtype != dtype or not x.flags.aligned else x
         )

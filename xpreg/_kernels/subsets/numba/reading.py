@@ -18,10 +18,13 @@ def read(batch: Any, rule: Any, w: Any, b: int) -> tuple[int, float]:
     status = _find_scales(batch, rule, w, b)
     if status == HOPELESS:
         return status, 0.0
-    last, top, scale = w.problem[0].last, batch.design[b] * batch.matrix.shape[1], w.scale
+    last, scale = w.problem[0].last, address(w.scale, 0)
+    top = batch.design[b] * batch.matrix.shape[1]
     edge, diagonal = cell(w.tables, 0, 0), cell(w.tables, 0, rule.p + 1)
     edge[0] = diagonal[0] = 1.0
     skew = strongest = poison = 0.0
+    matrix, column = address(w.tables, 0), address(w.column, 0)
+    cells, width, step = address(batch.matrix, top), w.tables.shape[2], batch.matrix.shape[1]
     for i in range(1, last + 1):
         row, j, usable = cell(w.tables, 0, i), w.column[i], scale[i] > 0
         unit, given = scale[i] * scale[0], address(batch.matrix, top + j)
@@ -34,10 +37,10 @@ def read(batch: Any, rule: Any, w: Any, b: int) -> tuple[int, float]:
         ):
             return HOPELESS, 0.0
         for other in range(1, i):
-            k, unit = w.column[other], scale[i] * scale[other]
+            k, unit = column[other], scale[i] * scale[other]
             here = given[k] * unit if unit > 0 else 0.0
-            there = address(batch.matrix, top + k)[j] * unit if unit > 0 else 0.0
-            row[other] = cell(w.tables, 0, other)[i] = here
+            there = cells[k * step + j] * unit if unit > 0 else 0.0
+            row[other] = matrix[other * width + i] = here
             skew, strongest = max(skew, abs(here - there)), max(strongest, abs(here))
             poison += 0 * (here + there)
     if poison != 0:

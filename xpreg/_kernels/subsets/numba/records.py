@@ -115,7 +115,7 @@ class Scratch(NamedTuple):
     lists: Array  # (levels, p + 1) int64: the places that may still enter, the weakest first
     bounds: Array  # (levels, p + 1): the RSS if the list entered up to and including each
     nodes: Array  # (levels,) NODE
-    factor: Array  # (p + 2, width): the rows of an elimination, and at last their weights
+    factor: Array  # (p + 4, width): an elimination's rows, weights, diagonal and response
     keys: Array  # (width,)
     # The model of one subset.
     entered: Array  # (p,) int64: its places

@@ -6,7 +6,7 @@ No subset below a child fits better than the child with all of its list, and one
 the list, from the weak end, gives that bound for every child.
 
 A node tries all single columns and all pairs from its list itself, which is cheap. So a child is
-opened only if its bound could pay for *three* more columns. That, and sorting anew at every node,
+opened only if its bound could pay for *three* more columns. That, and a new order at every node,
 is what keeps the tree small. Columns only ever enter, so rounding does not build up along the way,
 and a singular matrix needs no care. The tree only proposes subsets: `models` judges them.
 """
@@ -33,6 +33,7 @@ from .reading import HOPELESS, is_indefinite, read
 from .signature import signature
 
 _ROOT = 1  # Its level. The level above it has the correlations, and lists all the free columns.
+_SMALL_TREE = 16  # Nodes. Past these, a better order of the lists repays its cost. Measured.
 _SURELY_POSITIVE = 1e-3  # No rounding error explains a pivot of this size.
 
 
@@ -111,9 +112,10 @@ def _walk(rule: Any, w: Any, found: Any, stop: Any) -> int:
         if is_new:
             opened, is_new = opened + 1, False
             _open(rule, w, found, level)
-        # The first child shares its parent's bound, and may well lower the limits for the rest.
-        due = not node.bounded and (level == _ROOT or node.end < node.count)
-        if due and not _bound_children(rule, w, level):
+        # In a small tree the first child goes ahead with its parent's bound, to find good subsets.
+        large = opened > _SMALL_TREE or rule.parts > 1
+        due = level == _ROOT or ((large or node.end < node.count) and not node.perfect)
+        if due and not node.bounded and not _bound_children(rule, w, level, large):
             return NOT_COVARIANCE
         if _next_child(rule, w, level):
             if opened >= rule.nodes or peek(stop):
@@ -235,15 +237,13 @@ def _adjust_keys(rule: Any, w: Any, level: int) -> None:
 
 
 @part
-def _bound_children(rule: Any, w: Any, level: int) -> bool:
+def _bound_children(rule: Any, w: Any, level: int, reorder: bool) -> bool:
     """Returns whether the matrix can be a covariance, which the root's elimination shows."""
     problem, node = w.problem[0], w.nodes[level]
     node.bounded = True
-    if level > _ROOT and (node.perfect or not node.bound < _needed(w, node)):
+    if level > _ROOT and not node.bound < _needed(w, node):
         node.end = 0
-    least = find_bounds(
-        rule, w, level, node.end, node.simple and not node.perfect and (level > _ROOT)
-    )
+    least = find_bounds(rule, w, level, node.end, reorder and node.simple and not node.perfect)
     if level > _ROOT:
         return True
     node.bound = w.bounds[level, node.end - 1] if node.end else 0.0
