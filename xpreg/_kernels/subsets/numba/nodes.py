@@ -49,6 +49,14 @@ def eliminate(
 
 
 @part
+def copy_table(rule: Any, w: Any, source: int, level: int, width: int) -> None:
+    for k in range(rule.p + 2):
+        old, new = cell(w.tables, source, k), cell(w.tables, level, k)
+        for j in range(0, width, lanes(old)):
+            store(new, j, load(old, j))
+
+
+@part
 def find_gains(rule: Any, w: Any, level: int, count: int, simple: bool) -> None:
     """Make the keys the fall in RSS for each of the first `count` in the parent's list, else -1.
 

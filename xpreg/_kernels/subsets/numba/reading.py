@@ -5,7 +5,7 @@ from typing import Any
 
 from ...._status import COLLINEAR, FAILED, NONFINITE, NOT_COVARIANCE
 from ...numba.compiling import part
-from ...numba.simd import address, cell, lanes
+from ...numba.simd import address, cell, lanes, prefetch
 
 HOPELESS = -1
 """In place of a status: the problem has a fault that the fit of any model will find and name."""
@@ -21,6 +21,9 @@ def read(batch: Any, rule: Any, w: Any, b: int) -> tuple[int, float]:
     last, scale = w.problem[0].last, address(w.scale, 0)
     top = batch.design[b] * batch.matrix.shape[1]
     edge, diagonal = cell(w.tables, 0, 0), cell(w.tables, 0, rule.p + 1)
+    ahead = batch.design[min(b + 1, len(batch.design) - 1)] * batch.matrix.shape[1]
+    for offset in range(0, min(batch.matrix.strides[0] * rule.p, 4096), 64):
+        prefetch(address(batch.matrix, ahead), offset)
     edge[0] = diagonal[0] = 1.0
     skew = strongest = poison = 0.0
     matrix, column = address(w.tables, 0), address(w.column, 0)

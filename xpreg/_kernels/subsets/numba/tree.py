@@ -18,9 +18,10 @@ from ...._status import COLLINEAR, FAILED, NOT_COVARIANCE, STEP_LIMIT
 from ...numba.compiling import entry, part
 from ...numba.formulas import stands_clear
 from ...numba.references import by_reference
-from ...numba.simd import address, cell, keep_loops_rolled, lanes, load, peek, some
+from ...numba.simd import address, cell, keep_loops_rolled, lanes, largest, load, peek
 from .models import clear_answers, enter_forced, offer
 from .nodes import (
+    copy_table,
     eliminate,
     find_bounds,
     find_gains,
@@ -33,7 +34,7 @@ from .reading import HOPELESS, is_indefinite, read
 from .signature import signature
 
 _ROOT = 1  # Its level. The level above it has the correlations, and lists all the free columns.
-_SMALL_TREE = 16  # Nodes. Past these, a better order of the lists repays its cost. Measured.
+_SMALL_TREE = 100  # Nodes. Past these, a better order of the lists repays its cost. Measured.
 _SURELY_POSITIVE = 1e-3  # No rounding error explains a pivot of this size.
 
 
@@ -171,10 +172,7 @@ def _add_term(rule: Any, w: Any, level: int) -> None:
     width = w.tables.shape[2] if level == _ROOT and problem.forced else problem.width
     node.size, node.safety = parent.size, parent.safety
     if parent.end == node.start:
-        for i in range(-1, node.start + 1):
-            k = 0 if i < 0 else rows[i] if i < node.start else rule.p + 1
-            for j in range(width):
-                w.tables[level, k, j] = w.tables[source, k, j]
+        copy_table(rule, w, source, level, width)
     for i in range(parent.end - 1, node.start - 1, -1):
         pivot = w.tables[source, rows[i], rows[i]]
         if level > _ROOT:  # A simple node's aliased column counts, as one that is barred.
@@ -283,18 +281,24 @@ def _may_enter(w: Any, term: int) -> bool:
 def _try_columns(rule: Any, w: Any, found: Any, level: int) -> None:
     """Offer the node's subset with each single column whose gain, in the keys, is enough."""
     node, keys, rss = w.nodes[level], address(w.keys, 0), w.tables[level, 0, 0]
-    need, any_is = max(rss - w.limit[node.size + 1], 0.0), False
-    for j in range(0, w.problem[0].width, lanes(keys)):
-        any_is |= some(load(keys, j) >= need)
-    if not any_is:
+    best = load(keys, 0)
+    for j in range(lanes(keys), w.problem[0].width, lanes(keys)):
+        best = max(best, load(keys, j))
+    gain = largest(best)
+    if gain < 0 or not rss - gain < w.limit[node.size + 1]:
         return
-    for i in range(node.start - 1, -1, -1):
-        at = w.lists[level - 1, i]
-        if keys[at] >= 0 and rss - keys[at] < w.limit[node.size + 1]:
-            safety = node.safety * w.tables[level, at, at]
-            w.member[w.column[at]] = True
-            offer(rule, w, found, rss - keys[at], node.size + 1, safety)
-            w.member[w.column[at]] = False
+    for turn in range(2):  # The best goes first, and as a rule puts the rest out of reach.
+        for i in range(node.start):
+            at = w.lists[level - 1, i]
+            if (
+                rss - keys[at] < w.limit[node.size + 1]
+                and keys[at] >= 0
+                and (keys[at] < gain) == turn
+            ):
+                safety = node.safety * w.tables[level, at, at]
+                w.member[w.column[at]] = True
+                offer(rule, w, found, rss - keys[at], node.size + 1, safety)
+                w.member[w.column[at]] = False
 
 
 @part
