@@ -71,7 +71,7 @@ def cycling(grid, *args, **kwargs):
     print("started", flush=True)
     return prepare(grid | {{"remove": grid["remove"] + 1e9}}, *args, **kwargs)
 
-blockwise.prepare, blockwise._BRIEF = cycling, 0
+blockwise.prepare = cycling
 try:
     xpreg.stepwise_cov(cov, 30, kernel="{kernel}", max_steps=2**31 - 1)
 except KeyboardInterrupt:

@@ -25,7 +25,8 @@ from ..tables.encoding import Term
 from ..tables.frames import read_rows
 from .stability import Stability, failures
 
-_CELLS = 2**20  # The frequencies to draw at a time.
+_CELLS = 2**22  # The frequencies to search at a time.
+_DRAW_CELLS = 2**15  # Those to count at a time, in the cache.
 
 
 @with_options
@@ -176,14 +177,19 @@ def _population(
 def _draw(
     generator: "np.random.Generator", counts: np.ndarray, size: int, dtype: str
 ) -> np.ndarray:
-    """The frequencies of so many resamples, (size, n). Each is one call on the generator."""
+    """The frequencies of so many resamples, (size, n).
+
+    The generator gives the same stream however many resamples it is asked for at a time.
+    """
     n, total = len(counts), int(counts.sum())
-    drawn = np.empty((size, n), dtype)
-    for resample in drawn:
+    drawn, step = np.empty((size, n), dtype), max(1, _DRAW_CELLS // n)
+    for some in (drawn[start : start + step] for start in range(0, size, step)):
         if total == n:
-            resample[:] = np.bincount(generator.integers(n, size=n), minlength=n)
+            rows = generator.integers(n, size=some.shape)
+            rows += np.arange(0, some.size, n)[:, None]
+            some[...] = np.bincount(rows.ravel(), minlength=some.size).reshape(some.shape)
         else:  # Its time does not grow with the total.
-            resample[:] = generator.multinomial(total, counts / total)
+            some[...] = generator.multinomial(total, counts / total, size=len(some))
     return drawn
 
 

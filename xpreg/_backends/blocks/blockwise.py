@@ -1,22 +1,27 @@
 """Run a batch block by block, on any library whose arrays can be written to."""
 
 import math
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import _tuning as tuning
 from ..._arrays import Array, cast, device, library, namespace, quiet
 from ..._kernels.problem.inputs import Grid, dtype_of, has_rows
-from ..._kernels.problem.problems import Outcome, outcome_layout
+from ..._kernels.problem.problems import Outcome, Problems, outcome_layout
 from ..._kernels.problem.rule import Rule
 from ..._kernels.stepwise.second_search import needs_another, resolve
+from ..._kernels.sums import costs, weightings
+from ..._kernels.sums.gaps import Gaps, pick
 from ..._kernels.sums.moments import least_rows
-from ..._kernels.sums.prepare import prepare
-from ..._kernels.sums.sources import Reading
+from ..._kernels.sums.prepare import from_sums, prepare
+from ..._kernels.sums.sources import Reading, observations
+from ..._status import UNRESOLVED
 from .engines import Engine, python_loops
 from .layout import Block, Layout
-from .memory import empty_on_huge_pages
+from .memory import check_fits, empty_on_huge_pages, host_memory
 from .workers import blas_on_one_thread, in_threads, new_stop_flag, progress_bar
 
 
@@ -24,7 +29,7 @@ def select(layout: Layout, rule: Rule, engine: Engine, progress: bool = False) -
     """Search every problem of the batch."""
     out = allocate(layout.size, rule, engine.like)
     designs, problems, threads = plan(layout, rule, engine)
-    stop = new_stop_flag()
+    stop, reading = new_stop_flag(), _reading(layout, rule, engine, threads)
     with (
         progress_bar(layout.size, progress) as advance,
         blas_on_one_thread() if threads > 1 and layout.rows else nullcontext(),
@@ -32,7 +37,7 @@ def select(layout: Layout, rule: Rule, engine: Engine, progress: bool = False) -
 
         def work(block: Block) -> None:
             part = out if block.size == layout.size else out.part(block.flat)
-            search_block(layout, block, rule, engine, part, stop)
+            _Search(rule, engine, reading, stop).block(layout, block, part)
             advance(block.size)
 
         if threads:
@@ -44,19 +49,20 @@ def select(layout: Layout, rule: Rule, engine: Engine, progress: bool = False) -
 
 
 def allocate(count: int, rule: Rule, like: Array) -> Outcome:
-    xp, on, fields = namespace(like), device(like), outcome_layout(rule)
-    out = {}
-    if xp is np:  # The numbers of which a problem has one share their pages.
-        names = [name for name, field in fields.items() if field == ((), rule.dtype)]
-        out = dict(zip(names, empty_on_huge_pages((len(names), count), rule.dtype), strict=True))
-    for name, (core, dtype) in fields.items():
-        if name not in out:
-            shape = (count, *core)
-            out[name] = (
-                empty_on_huge_pages(shape, dtype)
-                if xp is np
-                else xp.empty(shape, dtype=getattr(xp, dtype), device=on)
-            )
+    """An empty outcome. On NumPy, the fields of one shape and type share an allocation.
+
+    That takes fewer page faults; and glibc keeps a few large blocks for the next call, where it
+    gives many smaller ones back to the system.
+    """
+    xp, fields = namespace(like), outcome_layout(rule)
+    out: dict[str, Array] = {}
+    for core, dtype in set(fields.values()):
+        names, shape = [name for name in fields if fields[name] == (core, dtype)], (count, *core)
+        if xp is np:
+            arrays = list(empty_on_huge_pages((len(names), *shape), dtype))
+        else:
+            arrays = [xp.empty(shape, dtype=getattr(xp, dtype), device=device(like)) for _ in names]
+        out.update(zip(names, arrays, strict=True))
     return Outcome(**out)
 
 
@@ -74,10 +80,14 @@ def plan(layout: Layout, rule: Rule, engine: Engine) -> tuple[int, int, int]:
     if not engine.threads or seconds * layout.size < tuning.MIN_THREADED_SECONDS:
         return designs, problems, 0
 
-    # A wide design's one centred copy is large, and BLAS has threads of its own for its rows.
-    threads, turn = 1 if layout.is_wide else min(engine.threads, layout.size), engine.piece
-    if layout.rows:  # Each block forms its Gram matrix anew.
-        turn = max(turn, min(layout.responses, 8 * rule.p))
+    threads, turn = min(engine.threads, layout.size), engine.piece
+    if layout.rows:  # Each block forms its Gram matrix, or the products of its pairs, anew.
+        shared = layout.responses * (layout.weightings if _weighs_together(layout, rule.p) else 1)
+        turn = max(turn, min(shared, 8 * rule.p * (1 + (shared > layout.responses))))
+        # Where what a block holds is large, BLAS's own threads do better with one of them.
+        threads = max(1, min(threads, costs.GRAM_BYTES // _design_bytes(layout, rule, engine)))
+        if layout.designs == 1 and layout.responses < max(rule.p // 64, 2 * threads):
+            threads = 1 if rule.p > tuning.WIDE_COLUMNS else threads
     if engine.piece > 1:
         cells = rule.p * (layout.size + layout.designs * layout.rows // 16)
         threads = max(1, min(threads, cells // tuning.PORTABLE_THREAD_CELLS))
@@ -100,25 +110,110 @@ def block_limits(layout: Layout, p: int, like: Array, dtype: str, memory: int) -
     # With one batch axis, a block of X on NumPy is a view, and only its weights are copied.
     is_view = len(layout.batch) == 1 and library(like) == "numpy"
     designs = cells // ((p + 1) ** 2 + n * (2 if is_view else p + 1))
-    problems = cells // (2 * min(n, least_rows(p)) + 4 * p + 16)
+    if _weighs_together(layout, p):  # A block keeps to one X, and copies a run of rows at a time.
+        rows = min(n, least_rows(p)) if is_view else n
+        designs = min(layout.weightings, cells // (2 * (p + 1) ** 2 + 2 * rows))
+    if n and not layout.is_wide:  # A large Gram matrix must serve enough responses to repay it.
+        cells = max(cells, 4 * p * p)
+    rows = n if layout.is_wide else min(n, least_rows(p))
+    problems = cells // (2 * rows + 4 * p + 16 + (n // 16 if layout.own_gaps else 0))
     return max(designs, 1), max(problems, 1)
 
 
-def search_block(
-    layout: Layout, block: Block, rule: Rule, engine: Engine, out: Outcome, stop: np.ndarray
-) -> None:
-    """Search the problems of `block`, into an outcome of their own that is where `engine` is."""
-    with quiet():
-        grid = placed(layout.grid(block), engine.like, rule.dtype)
-        reading = Reading(layout.is_wide, engine.tile, engine.multiply)
-        problems, dropped = prepare(grid, block.shape, rule, reading)
-        engine.fill(problems, rule, out, stop)
+def _weighs_together(layout: Layout, p: int) -> bool:
+    """Whether each X has enough weightings, and is large enough, for blocks of its own."""
+    count = layout.weightings
+    return weightings.are_many(count, p) and (
+        count == layout.designs or count * layout.rows * p >= tuning.TILE_CELLS
+    )
+
+
+def _reads_in_place(layout: Layout, engine: Engine) -> bool:
+    return layout.is_wide and engine.reads_in_place and library(engine.like) == "numpy"
+
+
+def _design_bytes(layout: Layout, rule: Rule, engine: Engine) -> int:
+    """The least that a block holds for its design: a Gram matrix, a centred copy, or a few rows."""
+    rows = 16 if _reads_in_place(layout, engine) else layout.rows if layout.is_wide else rule.p
+    return max(1, rows * rule.p * 8)
+
+
+def _reading(layout: Layout, rule: Rule, engine: Engine, threads: int) -> Reading:
+    """How the blocks are to read their rows; or a `MemoryError`, if not even one design fits."""
+    if layout.rows and layout.size and library(engine.like) == "numpy":
+        what = "a centred copy" if layout.is_wide else "the products"
+        remedy = (
+            'pass fewer columns, or use kernel="auto"' if layout.is_wide else "pass fewer columns"
+        )
+        size = _design_bytes(layout, rule, engine) * (1 if layout.is_wide else 3)
+        check_fits(size, f"{what} of {rule.p:,} columns", remedy)
+    room = 0
+    if _reads_in_place(layout, engine):
+        room = max(1, int(min(costs.GRAM_BYTES, host_memory() / 4)) // max(threads, 1))
+    return Reading(layout.is_wide, engine.tile, engine.multiply, engine.fused, engine.checks, room)
+
+
+class _Search(NamedTuple):
+    """The search of blocks, each into an outcome of its own that is where the `engine` is."""
+
+    rule: Rule
+    engine: Engine
+    reading: Reading
+    stop: np.ndarray
+
+    def block(self, layout: Layout, block: Block, out: Outcome) -> None:
+        with quiet():
+            grid, rule = placed(layout.grid(block), self.engine.like, self.rule.dtype), self.rule
+            if (
+                layout.own_gaps
+                and block.shape[1] > 1
+                and (gaps := Gaps(observations(grid, True), block.shape, rule.intercept))
+            ):
+                self._with_gaps(grid, gaps, out)
+            else:
+                self._grid(grid, block.shape, out)
+
+    def _grid(self, grid: Grid, shape: tuple[int, int], out: Outcome) -> None:
+        rule, engine, reading, stop = self
+        problems, dropped = prepare(grid, shape, rule, reading)
+        self._fill(problems, dropped, out)
         if rule.on_tiny_rss and not stop[0] and needs_another(out):
             loops = python_loops(engine.like, engine.memory, stop)
-            out.write(slice(None), resolve(out, grid, block.shape, problems, rule, loops))
-    for target, value in ((out.n, problems.n), (out.dropped, dropped)):
-        if target is not None:
-            target[...] = value
+            out.write(slice(None), resolve(out, grid, shape, problems, rule, loops))
+
+    def _fill(self, problems: Problems, dropped: Array, out: Outcome) -> None:
+        self.engine.fill(problems, self.rule, out, self.stop)
+        for target, value in ((out.n, problems.n), (out.dropped, dropped)):
+            if target is not None:
+                target[...] = value
+
+    def _with_gaps(self, grid: Grid, gaps: Gaps, out: Outcome) -> None:
+        """Search on downdated sums. What they cannot settle starts again from its own rows."""
+        rule, cells, wide = self.rule, self.engine.memory // 8, self.reading.wide
+        options = {name: x for name, x in grid.items() if not has_rows(name)}
+        left = np.ones(len(out.status), bool)
+        for which, sums, design in () if wide else gaps.downdated(rule.dtype, cells // 2):
+            if self.stop[0]:
+                return
+            shape = len(which), 1
+            some = pick(options, gaps.shape, which, shape)
+            with self._part(out, which) as part:
+                self._fill(*from_sums(sums, some, shape, rule, design=design), part)
+            left[which] = part.status & UNRESOLVED != 0
+        for which, shape in gaps.regrouped(np.flatnonzero(left), cells, wide):
+            if self.stop[0]:
+                return
+            with self._part(out, which) as part:
+                self._grid(pick(grid, gaps.shape, which, shape), shape, part)
+
+    @contextmanager
+    def _part(self, out: Outcome, which: np.ndarray) -> Iterator[Outcome]:
+        """An outcome to fill for the problems `which`, in rising order, of `out`."""
+        if which[-1] - which[0] == len(which) - 1:
+            yield out.part(slice(which[0], which[-1] + 1))
+        else:
+            yield (part := allocate(len(which), self.rule, which))
+            out.write(which, part)
 
 
 def placed(grid: Grid, like: Array, dtype: str) -> Grid:

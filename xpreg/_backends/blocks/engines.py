@@ -13,7 +13,7 @@ from ..._kernels.problem.loops import Loops
 from ..._kernels.problem.problems import Outcome, Problems
 from ..._kernels.problem.rule import Rule
 from ..._kernels.problem.work import Kernel, Work
-from ..._kernels.sums.moments import Multiply, products
+from ..._kernels.sums.moments import Fused, Multiply, products
 from ..linalg import driver_for
 from ..special import log_f_tail
 from .memory import check_fits
@@ -34,6 +34,9 @@ class Engine(NamedTuple):
     piece: int = 1  # The number of problems that the kernel needs to reach its full rate.
     spreads: int = 0  # The threads that `fill` starts itself, on a block that is only a view.
     multiply: Multiply = products
+    fused: Fused | None = None  # These two are as in `Reading`.
+    checks: bool = True
+    reads_in_place: bool = False  # Whether the kernel takes any row source.
 
 
 def portable_engine(kernel: Kernel, work: Work, like: Array, threads: int = 1) -> Engine:
@@ -47,7 +50,9 @@ def portable_engine(kernel: Kernel, work: Work, like: Array, threads: int = 1) -
     )
     piece = max(1, min(cells // work.rule.p, memory // workspace_bytes(kernel, work, False)))
     fill = partial(_in_pieces, kernel, piece, memory)
-    return Engine(like, fill, memory, tile, threads, work.search_seconds, piece)
+    return Engine(
+        like, fill, memory, tile, threads, work.search_seconds, piece, reads_in_place=True
+    )
 
 
 def python_loops(like: Array, memory: int, stop: np.ndarray) -> Loops:

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..._arrays import Array, Shape, namespace
 from ..._kernels.problem.inputs import INPUTS, Arrays, Grid, axis_length, batch_of, of_design
-from ..._kernels.sums.prepare import is_wide
+from ..._kernels.problem.rule import Rule
+from ..._kernels.sums.costs import Demand, is_wide, likely_sweeps
 
 
 def align(arrays: Arrays) -> Arrays:
@@ -60,6 +61,8 @@ class Layout:
         if not repeats:
             arrays = arrays | {n: _unbroadcast(arrays[n], len(axes)) for n in shaping}
         leading = [i for i in axes if any(arrays[n].shape[i] != 1 for n in shaping)]
+        if "X" in arrays:  # The weightings of one X are neighbours.
+            leading.sort(key=lambda i: arrays["X"].shape[i] == 1)
         self._order = (*leading, *(i for i in axes if i not in leading))
         self._split = len(leading)
         self._shape = tuple(self.batch[i] for i in self._order)
@@ -68,6 +71,8 @@ class Layout:
         self.responses = math.prod(self._shape[self._split :])
         self.size = self.designs * self.responses
         self.rows = axis_length(arrays, "n")  # 0 if the input is not rows of data.
+        self.own_gaps = False  # Whether the responses on a design may each lack other rows.
+        self.sweeps: float | None = None  # Those of a search, if X can be read in place.
 
     @classmethod
     def by_values(cls, arrays: Arrays, drop_missing: bool, repeats: bool = True) -> "Layout":
@@ -78,10 +83,37 @@ class Layout:
             gaps = xp.isdtype(y.dtype, "real floating") and bool(xp.isnan(xp.max(y)))
         return cls(arrays, drop_missing, gaps, repeats)
 
+    @classmethod
+    def sharing(cls, arrays: Arrays, drop_missing: bool, repeats: bool = True) -> "Layout":
+        """The layout of NumPy's rows in which responses share their design, gaps or none."""
+        layout = cls(arrays, drop_missing, False, repeats)
+        y = layout.arrays["y"]
+        several = math.prod(y.shape[layout._split : -1]) > 1
+        layout.own_gaps = drop_missing and several and y.dtype.kind == "f" and layout.rows > 0
+        return layout
+
+    @classmethod
+    def on_host(cls, arrays: Arrays, rule: Rule, any_kernel: bool) -> "Layout":
+        """The layout for a search on NumPy. Only the portable kernel reads X in place."""
+        if rule.source != "rows":
+            return cls.by_values(arrays, rule.drop_missing, repeats=False)
+        layout = cls.sharing(arrays, rule.drop_missing, repeats=False)
+        if any_kernel and layout.size and rule.search == "stepwise" and rule.groups is None:
+            layout.sweeps = likely_sweeps(arrays, rule, layout.rows)
+        return layout
+
     @property
     def is_wide(self) -> bool:
         """Whether the designs' columns are to stand in for their Gram matrices."""
-        return self.rows > 0 and is_wide(self.rows, axis_length(self.arrays, "p"), self.responses)
+        demand = Demand(self.responses, self.sweeps)
+        return self.rows > 0 and is_wide(self.rows, axis_length(self.arrays, "p"), demand)
+
+    @property
+    def weightings(self) -> int:
+        """How many designs in a row have the same X."""
+        if "X" not in self.arrays:
+            return 1
+        return max(1, self.designs // max(1, math.prod(batch_of("X", self.arrays["X"]))))
 
     def is_in_place(self, dtype: str) -> bool:
         """Whether the designs are NumPy's matrices of products, which kernels read as they are."""

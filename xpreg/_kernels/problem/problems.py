@@ -68,7 +68,7 @@ _Mask = Annotated[Array, Field("p", "bool")]
 class Problems(NamedTuple):
     """A flat batch of B problems. Its arrays may be strided or broadcast views."""
 
-    source: Gram | Columns
+    source: Gram | Columns  # A portable kernel takes anything with their three methods.
     thresholds: Thresholds
     design: Annotated[Array, Field(dtype="int64")]  # Which of the source's matrices is its own.
     xx: _PerColumn  # The diagonal of that matrix.
@@ -112,6 +112,9 @@ class Outcome(NamedTuple):
     # The numerator's df in `path_f` and in `f_ratio`, where it need not be 1.
     path_df: Annotated[Array, Field("max_steps", None, ("trace", "groups"))] = None
     f_df: Annotated[Array, Field("p", None, ("groups",))] = None
+    # The subset of each size, as masks end to end, and the status of the search for each.
+    answers: Annotated[Array, Field("answer_cells", "bool", ("each_size",))] = None
+    answer_status: Annotated[Array, Field("n_answers", "int32", ("each_size",))] = None
     # The kernels leave these two to the code that read the rows.
     n: _Number = None
     dropped: Annotated[Array, Field(needs=("drop_missing",))] = None
@@ -119,7 +122,7 @@ class Outcome(NamedTuple):
     def part(self, which: slice | list[int]) -> "Outcome":
         return Outcome(*(x if x is None else x[which, ...] for x in self))
 
-    def write(self, which: int | slice | list[int], part: "Outcome") -> None:
+    def write(self, which: Array | int | slice | list[int], part: "Outcome") -> None:
         """Fill in some of the problems, in the fields that both outcomes have."""
         for target, value in zip(self, part, strict=True):
             if target is not None and value is not None:

@@ -14,7 +14,10 @@ from ..._arrays import Array, device, has_float64, namespace
 from ..._status import BAD_WEIGHTS
 from ..._tuning import LEAST_RUN_ROWS
 
-_FLOAT32_ROWS = 256  # The most terms that are added in turn in float32: they lose a few eps.
+FLOAT32_ROWS = 256
+"""The most terms that are added in turn in float32: they lose a few eps."""
+MOST_CANCELLATION = 8
+"""How many times smaller a subtraction may leave a sum of squares, and so its digits fewer."""
 
 
 class Sums(NamedTuple):
@@ -51,13 +54,16 @@ Products: TypeAlias = tuple[Array, Array, Array, Array, Array]
 Multiply: TypeAlias = Callable[[Array, Array, Array | None, bool], Products]
 """A function like `products`."""
 
+Fused: TypeAlias = Callable[[Observations, str, bool, bool], Sums | None]
+"""A GPU's own ``(data, dtype, drop_missing, centre) -> Sums``. It may decline, with None."""
+
 
 def products(X: Array, y: Array, w: Array | None, centre: bool, gram: bool = True) -> Products:
     """Weighted products: about zero unless `centre`, and X's left unformed unless `gram`."""
-    Z, x_mean = _deviations(X, w, centre)
-    z, y_mean = _deviations(y[:, None, ...].mT, w, centre)
+    Z, x_mean = deviations(X, w, centre)
+    z, y_mean = deviations(y[:, None, ...].mT, w, centre)
     xp, (n, p) = namespace(z), X.shape[-2:]
-    if gram and z.dtype == xp.float32 and n > (run := max(_FLOAT32_ROWS, 4 * p)):
+    if gram and z.dtype == xp.float32 and n > (run := max(FLOAT32_ROWS, 4 * p)):
         Z, z = in_runs(Z[:, 0, ...], run), in_runs(z[:, 0, ...], run).mT
         xx, xy, yy = (xp.sum(x, axis=1) for x in (Z.mT @ Z, z @ Z, xp.vecdot(z, z)))
         return xx[:, None, ...], xy, yy, x_mean, y_mean[:, 0, :]
@@ -76,7 +82,7 @@ def in_runs(x: Array, length: int) -> Array:
 
 def summing_type(dtype: str, X: Array) -> str:
     """The type in which to add up the rows of X, for sums that have all the digits of `dtype`."""
-    return "float64" if X.shape[-2] > _FLOAT32_ROWS and has_float64(X) else dtype
+    return "float64" if X.shape[-2] > FLOAT32_ROWS and has_float64(X) else dtype
 
 
 def summarise(
@@ -99,33 +105,52 @@ def summarise(
 
 
 def row_weights(data: Observations, drop_missing: bool) -> tuple[Array | None, Array, Array, Array]:
-    """Each row's weight (None if all are 1), the counts of rows kept and dropped, the status."""
-    X, y, weights, frequencies, exclude = data
-    xp, on = namespace(X), device(X)
-    n = xp.full((1, 1), X.shape[-2], dtype=X.dtype, device=on)
-    dropped, status = xp.zeros_like(n), xp.zeros_like(n, dtype=xp.int32)
-    if weights is None and frequencies is None and not drop_missing:
-        return None, n, dropped, status
+    """Each row's weight (None if all are 1), the counts of rows kept and dropped, the status.
 
-    count = xp.ones((1, 1, X.shape[-2]), dtype=X.dtype, device=on)
-    w, gaps = count, missing_rows(X, y[:, :1, :], exclude) if drop_missing else None
+    They have the type of y, so X may be of any.
+    """
+    X, y, weights, frequencies, _ = data
+    xp, dtype = namespace(X), y.dtype
+    if drop_missing and xp is np and X.size and y.size:  # A look costs less than weights would.
+        drop_missing = any(np.isnan(x.min()) for x in (X, y[:, :1], *data[2:4]) if x is not None)
+    if weights is None and frequencies is None and not drop_missing:
+        n = xp.full((1, 1), X.shape[-2], dtype=dtype, device=device(X))
+        return None, n, xp.zeros_like(n), xp.zeros_like(n, dtype=xp.int32)
+    w, count, dropped, status = counted_rows(data, drop_missing)
+    n = xp.sum(count, axis=-1)
+    if weights is not None and frequencies is not None:
+        status = xp.where((n > 0) & xp.all(w == 0, axis=-1), BAD_WEIGHTS, status)
+    return w, n, dropped, status
+
+
+def counted_rows(data: Observations, drop_missing: bool) -> tuple[Array, Array, Array, Array]:
+    """Each row's weight, and what it counts for in n; how many are dropped, and the status."""
+    X, y, weights, frequencies, exclude = data
+    xp, on, dtype = namespace(X), device(X), y.dtype
+    dropped = xp.zeros((1, 1), dtype=dtype, device=on)
+    status = xp.zeros_like(dropped, dtype=xp.int32)
+    count = xp.ones((1, 1, X.shape[-2]), dtype=dtype, device=on)
+    w, gaps = None, missing_rows(X, y[:, :1, :], exclude) if drop_missing else None
     for factor, repeats in ((weights, False), (frequencies, True)):
         if factor is None:
             continue
-        factor = xp.astype(factor, X.dtype, copy=False)
+        factor = xp.astype(factor, dtype, copy=False)
+        if xp is np and factor.size and factor.min() >= 0 and factor.max() < np.inf:
+            counted = factor if repeats else np.sign(factor)
+            w, count = (factor, counted) if w is None else (w * factor, count * counted)
+            continue
         if gaps is not None:
             gaps, factor = gaps | xp.isnan(factor), xp.where(xp.isnan(factor), 1.0, factor)
         valid = (factor >= 0) & (factor < xp.inf)
         status = xp.where(xp.all(valid, axis=-1), status, BAD_WEIGHTS)
         # A row still counts in n, if the product of its weights underflows.
-        w, count = w * factor, xp.where(factor > 0, count * factor if repeats else count, 0.0)
+        count = xp.where(factor > 0, count * factor if repeats else count, 0.0)
+        w = factor if w is None else w * factor
+    w = count if w is None else w
     if gaps is not None:
         dropped = xp.sum(xp.where(gaps, count, 0.0), axis=-1)
         w, count = xp.where(gaps, 0.0, w), xp.where(gaps, 0.0, count)
-    n = xp.sum(count, axis=-1)
-    if weights is not None and frequencies is not None:
-        status = xp.where((n > 0) & xp.all(w == 0, axis=-1), BAD_WEIGHTS, status)
-    return w, n, dropped, status
+    return w, count, dropped, status
 
 
 def missing_rows(X: Array, y: Array, exclude: Array | None) -> Array:
@@ -135,7 +160,7 @@ def missing_rows(X: Array, y: Array, exclude: Array | None) -> Array:
     return xp.any(gaps, axis=-1) | xp.isnan(y)
 
 
-def _deviations(X: Array, w: Array | None, centre: bool) -> tuple[Array, Array]:
+def deviations(X: Array, w: Array | None, centre: bool) -> tuple[Array, Array]:
     """The columns of X (D, 1, n, p) less their means, times the roots of `w`; and the means."""
     xp = namespace(X)
     *_, n, p = X.shape
@@ -160,13 +185,13 @@ def _deviations(X: Array, w: Array | None, centre: bool) -> tuple[Array, Array]:
     return X, mean[..., 0, :]
 
 
-def _offsets_are_small(deviations: np.ndarray, mean: np.ndarray) -> bool:
+def _offsets_are_small(centred: np.ndarray, mean: np.ndarray) -> bool:
     """Whether two rows alone show that the rounding of the means is lost in the variances.
 
     A mean is off by about ``sqrt(n) * eps`` of itself; a variance is at least ``reach**2 / 2n``.
     """
-    n, eps = deviations.shape[-2], float(np.finfo(mean.dtype).eps)
-    reach = abs(deviations[..., :1, :]) + abs(deviations[..., -1:, :])
+    n, eps = centred.shape[-2], float(np.finfo(mean.dtype).eps)
+    reach = abs(centred[..., :1, :]) + abs(centred[..., -1:, :])
     return not np.count_nonzero(reach < 2 * n * eps**0.5 * abs(mean))
 
 
@@ -205,23 +230,33 @@ def _outer(x: Array, y: Array, weight: Array) -> tuple[Array, Array, Array]:
     return x[..., :, None] * x[..., None, :], x * y[..., None], y * y
 
 
-def summarise_in_tiles(data: Observations, dtype: str, tile: int | None, **how: Any) -> Sums:
-    """`summarise`, in the `summing_type`, and with no copy of more than `tile` cells if given."""
-    xp, wide = namespace(data.X), summing_type(dtype, data.X)
-    sums = summarise(data, wide, **how) if tile is None else _by_tiles(data, wide, tile, **how)
+def summarise_in_tiles(
+    data: Observations, dtype: str, tile: int | None, *, together: bool = False, **how: Any
+) -> Sums:
+    """`summarise`, in the `summing_type`, and with no copy of more than `tile` cells if given.
+
+    Weightings of one X may be taken all `together`: then in float64, and in runs of rows alone.
+    """
+    xp, wide = namespace(data.X), "float64" if together else summing_type(dtype, data.X)
+    if tile is None:
+        sums = summarise(data, wide, **how)
+    else:
+        sums = _by_tiles(data, wide, tile, together, **how)
     if wide == dtype:
         return sums
     return Sums._make([*(xp.astype(x, getattr(xp, dtype)) for x in sums[:-1]), sums.status])
 
 
-def _by_tiles(data: Observations, dtype: str, tile: int, **how: Any) -> Sums:
+def _by_tiles(data: Observations, dtype: str, tile: int, together: bool, **how: Any) -> Sums:
     """`summarise`, a few designs or a run of rows at a time."""
     xp = namespace(data.X)
     *_, n, p = data.X.shape
     designs = max(x.shape[0] for x in data if x is not None)
     width = p + data.y.shape[1]
-    rows = max(least_rows(p), tile // width)
-    group = max(1, tile // (width * max(n, 1)))
+    rows, group = tile // width, max(1, tile // (width * max(n, 1)))
+    if together:
+        rows, group = 4 * tile // (designs * data.y.shape[1] + 4 * p), designs
+    rows = max(least_rows(p), rows)
 
     def part(first: int, top: int) -> Sums:
         some = slice(first, min(first + group, designs))

@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from ..._tuning import NARROW_LEAST_DESIGNS
 from ..numba import cache
 from ..numba.scratch import BLOCK, aligned, whole_vectors
-from .moments import Products
+from .moments import Products, products
 
 
 def narrow_products(X: np.ndarray, y: np.ndarray, w: np.ndarray | None, centre: bool) -> Products:
-    """`moments.products`, for designs of one response each."""
+    """`moments.products`, quicker for many designs of one response each."""
+    if y.shape[1] > 1 or max(len(x) for x in (X, y, w) if x is not None) < NARROW_LEAST_DESIGNS:
+        return products(X, y, w, centre)
     dtype, (n, p) = X.dtype.name, X.shape[2:]
     if X.strides[-1] != X.itemsize or not X.flags.aligned:
         X = X.copy()

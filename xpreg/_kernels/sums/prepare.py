@@ -1,22 +1,19 @@
 """From a grid of the caller's arrays to the `Problems` that a kernel takes."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._arrays import Array, device, namespace
 from ..._status import NONFINITE
-from ..._tuning import ALWAYS_WIDE_COLUMNS, WIDE_COLUMNS, WIDE_RESPONSES
 from ..problem.inputs import INPUTS, Grid
 from ..problem.problems import Columns, Gram, Problems
 from ..problem.rule import Rule, least_square
 from ..problem.thresholds import Quantile, thresholds
+from .moments import Sums
 from .sources import SOURCES, Reading
 
 EXACT = {name: x.dtype for name, x in INPUTS.items() if x.dtype}
-
-
-def is_wide(n: int, p: int, responses: int) -> bool:
-    """Whether rows formed on demand are cheaper than a p x p matrix, in time or in memory."""
-    return p > max(WIDE_COLUMNS, 2 * n) and (p > ALWAYS_WIDE_COLUMNS or responses < WIDE_RESPONSES)
 
 
 def prepare(
@@ -28,8 +25,34 @@ def prepare(
 ) -> tuple[Problems, Array]:
     """The problems of a grid of `shape` (D, M), and how many rows each has lost to NaNs."""
     kind = SOURCES[rule.source]
-    sums = kind.sums(grid, rule, reading)
-    xp, count = namespace(sums.xx), shape[0] * shape[1]
+    if reading.wide and reading.room and kind.in_place:
+        in_place, sums = kind.in_place(grid, rule, reading)
+        return from_sums(sums, grid, shape, rule, quantile, source=in_place)
+    sums, columns = kind.sums(grid, rule, reading), None
+    if reading.wide:
+        columns = Columns(sums.xx[0, 0, ...])
+        squares = namespace(sums.xx).vecdot(columns.matrix, columns.matrix, axis=-2)
+        sums = sums._replace(xx=squares[None, None, :])
+    return from_sums(sums, grid, shape, rule, quantile, source=columns, checks=reading.checks)
+
+
+def from_sums(
+    sums: Sums,
+    grid: Grid,
+    shape: tuple[int, int],
+    rule: Rule,
+    quantile: Quantile | None = None,
+    *,
+    source: Any = None,
+    design: Array | None = None,
+    checks: bool = True,
+) -> tuple[Problems, Array]:
+    """`prepare`, once the grid has been summed.
+
+    With a row `source`, ``sums.xx`` is only the diagonal. Where designs share matrices, `design`
+    (D,) says which is whose.
+    """
+    kind, xp, count = SOURCES[rule.source], namespace(sums.xx), shape[0] * shape[1]
 
     def flat(x: Array | None) -> Array:
         if x is None:
@@ -43,15 +66,16 @@ def prepare(
     def shared(x: Array | None) -> Array:
         return x[0, :] if x is not None and x.shape == (1, 1) else flat(x)
 
-    source: Gram | Columns
-    if reading.wide:
-        source = Columns(sums.xx[0, 0, ...])
-        xx = xp.vecdot(source.matrix, source.matrix, axis=-2)[None, None, :]
-    else:
-        source = Gram(xp.reshape(sums.xx, (sums.xx.shape[0] * sums.xx.shape[2], sums.xx.shape[3])))
-        xx = xp.linalg.diagonal(sums.xx)[..., : rule.p]
+    xx = sums.xx
+    if source is None:
+        source = Gram(xp.reshape(xx, (xx.shape[0] * xx.shape[2], xx.shape[3])))
+        xx = xp.linalg.diagonal(xx)[..., : rule.p]
+    if design is None:
+        design = xp.arange(xx.shape[0], device=device(xx))
+    elif xx.shape[0] > 1:
+        xx = xx[design]
     yy, x_mean, y_mean = sums.yy, sums.x_mean, sums.y_mean
-    if not rule.untrusted_matrix:
+    if checks and not rule.untrusted_matrix:
         root = xp.sqrt(sums.weight)
         size = xp.abs(x_mean) * root[..., None]
         if not rule.intercept:  # There are no means, but the response's products show a column.
@@ -70,7 +94,7 @@ def prepare(
             rule,
             quantile,
         ),
-        design=flat(xp.arange(sums.xx.shape[0], device=device(yy))[:, None]),
+        design=flat(design[:, None]),
         xx=flat(xx),
         xy=flat(sums.xy),
         yx=None if kind.response_column is None else flat(kind.response_column(grid)),
@@ -80,7 +104,7 @@ def prepare(
         n=flat(sums.n),
         weight=flat(sums.weight),
         divisor=flat(kind.divisor(sums, rule)),
-        status=flat(_with_bad_thresholds(sums.status, grid, rule)),
+        status=flat(_with_bad_thresholds(sums.status, grid, rule) if checks else sums.status),
         force=flat(grid.get("force")),
         start=flat(grid.get("start")),
         exclude=flat(grid.get("exclude")),

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ..._arrays import Array, device, namespace
+from ..._arrays import Array, device, is_traced, namespace
 from ..problem.inputs import Grid
 from ..problem.rule import Rule
+from . import weightings
+from .in_place import InPlace, read_in_place
 from .moments import (
+    Fused,
     Multiply,
     Observations,
     Sums,
@@ -24,6 +27,10 @@ class Reading(NamedTuple):
     wide: bool = False  # The grid has one design, whose columns stand in for their products.
     tile: int | None = None  # The most cells to copy at a time.
     multiply: Multiply = products
+    fused: Fused | None = None
+    checks: bool = True  # False if the thresholds are valid, and the kernel looks for underflow.
+    room: int = 0  # If given, a wide design is NumPy's, and is read in place within so many bytes.
+    switch: weightings.Switch | None = None  # How to branch on a value under a trace.
 
 
 class Source(NamedTuple):
@@ -31,6 +38,7 @@ class Source(NamedTuple):
 
     sums: Callable[[Grid, Rule, Reading], Sums]
     rows: Callable[[Grid, bool], Observations] | None = None  # For a second search, by QR.
+    in_place: Callable[[Grid, Rule, Reading], tuple[InPlace, Sums]] | None = None
     # A matrix from the caller has the response's products twice, and has been divided by something.
     response_column: Callable[[Grid], Array] | None = None
     divisor: Callable[[Sums, Rule], Array] = lambda sums, _: namespace(sums.n).ones_like(sums.n)
@@ -42,12 +50,38 @@ def observations(grid: Grid, drop_missing: bool) -> Observations:
     return Observations(grid["X"], grid["y"], grid.get("weights"), grid.get("frequencies"), exclude)
 
 
+def sum_rows(
+    data: Observations, dtype: str, reading: Reading, *, drop_missing: bool, centre: bool = True
+) -> Sums:
+    """The sums of rows of data, in the quickest way that `reading` allows."""
+    how: dict[str, Any] = {"drop_missing": drop_missing, "centre": centre}
+    if reading.wide:
+        return summarise(data, dtype, multiply=partial(products, gram=False), **how)
+    if reading.fused and (sums := reading.fused(data, dtype, drop_missing, centre)):
+        return sums
+    multiply, can_branch = reading.multiply, reading.switch or not any(map(is_traced, data))
+    if together := bool(can_branch) and weightings.repays(data, drop_missing):
+        multiply = partial(
+            weightings.weighted_products,
+            exclude=data.exclude,
+            afresh=multiply,
+            switch=reading.switch,
+        )
+    return summarise_in_tiles(
+        data, dtype, reading.tile, together=together, multiply=multiply, **how
+    )
+
+
 def _from_rows(grid: Grid, rule: Rule, reading: Reading) -> Sums:
     data = observations(grid, rule.drop_missing)
-    how = {"drop_missing": rule.drop_missing, "centre": rule.intercept}
-    if reading.wide:
-        return summarise(data, rule.dtype, multiply=partial(products, gram=False), **how)
-    return summarise_in_tiles(data, rule.dtype, reading.tile, multiply=reading.multiply, **how)
+    return sum_rows(
+        data, rule.dtype, reading, drop_missing=rule.drop_missing, centre=rule.intercept
+    )
+
+
+def _in_place(grid: Grid, rule: Rule, reading: Reading) -> tuple[InPlace, Sums]:
+    data, drop = observations(grid, rule.drop_missing), rule.drop_missing
+    return read_in_place(data, rule.dtype, reading.room, drop_missing=drop, centre=rule.intercept)
 
 
 def _from_covariance(grid: Grid, rule: Rule, reading: Reading) -> Sums:
@@ -64,11 +98,13 @@ def _from_sums(grid: Grid, rule: Rule, reading: Reading) -> Sums:
 
 
 SOURCES = {
-    "rows": Source(_from_rows, rows=observations),
+    "rows": Source(_from_rows, rows=observations, in_place=_in_place),
     "cov": Source(
         _from_covariance,
         response_column=lambda grid: grid["cov"][..., :-1, -1],
         divisor=lambda sums, rule: sums.n - rule.ddof,
     ),
     "sums": Source(_from_sums),
+    # The rows serve only the second search, so any will do that have the same sums.
+    "sums_and_rows": Source(_from_sums, rows=observations),
 }

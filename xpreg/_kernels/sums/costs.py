@@ -1,0 +1,70 @@
+"""Whether to form a design's Gram matrix, or only the rows of it that the searches ask for."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._tuning import (
+    ALWAYS_WIDE_COLUMNS,
+    ARRAY_STEP_SECONDS,
+    MB,
+    WIDE_COLUMNS,
+    WIDE_RESPONSES,
+)
+from ..problem.inputs import Arrays
+from ..problem.rule import Rule
+
+READ_SECONDS, BLAS_SECONDS, COPY_SECONDS = 2.5e-10, 4e-11, 2e-9
+"""A core's time to read a cell from memory, to add a product in BLAS, and to copy and centre a
+cell in new memory. Measured."""
+LOCKSTEP_SECONDS = 1e-8
+"""What a portable step takes for each column, beyond a compiled one. Measured."""
+GRAM_BYTES = 512 * MB
+"""The most memory in Gram matrices that are formed only to save time."""
+
+
+class Demand(NamedTuple):
+    """What is asked of one design."""
+
+    responses: int
+    sweeps: float | None = None  # In each search. None where X cannot be read in place.
+
+
+def is_wide(n: int, p: int, demand: Demand) -> bool:
+    """Whether rows formed on demand are cheaper than a p x p matrix, in time or in memory."""
+    responses, sweeps = demand
+    if sweeps is None:
+        few = responses < WIDE_RESPONSES
+        return p > max(WIDE_COLUMNS, 2 * n) and (p > ALWAYS_WIDE_COLUMNS or few)
+    if p > 2 * n and 8 * p * p > GRAM_BYTES:
+        return True
+    # Responses often pivot on the same columns, so each is taken to need half its rows.
+    step = pass_seconds(n, p, (responses + 1) / 2) + ARRAY_STEP_SECONDS
+    return (sweeps + 3) * (step + responses * p * LOCKSTEP_SECONDS) < gram_seconds(n, p)
+
+
+def pass_seconds(n: int, p: int, rows: float) -> float:
+    """The time to form so many rows of the Gram matrix, in one pass over X."""
+    return n * p * (READ_SECONDS + rows * BLAS_SECONDS)
+
+
+def gram_seconds(n: int, p: int) -> float:
+    return n * p * p * BLAS_SECONDS / 2 + (n + p) * p * COPY_SECONDS
+
+
+def likely_sweeps(arrays: Arrays, rule: Rule, n: int) -> float:
+    """A guess at a search's length: a few true columns, and the noise that passes the threshold."""
+    if rule.greedy:
+        share = _tail(math.log(max(n, 2)) if rule.criterion == "bic" else 2.0)
+    else:
+        enter = arrays["enter"]
+        share = float(np.max(enter)) if rule.criterion == "p" else _tail(float(np.min(enter)))
+    given = (arrays[name] for name in ("force", "start") if name in arrays)
+    queued = sum(int(np.count_nonzero(x[(0,) * (x.ndim - 1)])) for x in given)
+    return 2 * queued + min(3 + rule.p * share, rule.max_features, rule.max_steps)
+
+
+def _tail(f: float) -> float:
+    """The chance that noise passes an F of `f`, given many rows."""
+    return math.erfc(math.sqrt(max(f, 0.0) / 2))
