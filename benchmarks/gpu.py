@@ -31,15 +31,17 @@ def on_jax(cov: np.ndarray, n: int) -> Iterator[Contender]:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    there, search = jax.device_put(cov), jax.jit(partial(xpreg.stepwise_cov, n=n))
-    yield "JAX, on device", lambda: jax.block_until_ready(search(there))
+    there = jax.device_put(cov)
+    for label, kernel in (("fused", "compiled"), ("portable", "portable")):
+        search = jax.jit(partial(xpreg.stepwise_cov, n=n, kernel=kernel))
+        yield f"JAX, {label}, on device", lambda f=search: jax.block_until_ready(f(there))
     yield "JAX, from host", partial(xpreg.stepwise_cov, cov, n, backend="jax")
 
 
 LIBRARIES = {"cupy": on_cupy, "jax": on_jax}
 
 
-def best_time(search: Callable[[], xpreg.Selection], repeats: int) -> float:
+def best_time(search: Callable[[], object], repeats: int) -> float:
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -63,6 +65,21 @@ def race(workload: str, dtype: str, libraries: list[str], scale: float, repeats:
             sys.exit(f"{label} chose other models than the CPU")
 
 
+def race_sums(dtype: str, scale: float, repeats: int) -> None:
+    """How fast the fused sums read narrow, tall and shared designs."""
+    import cupy
+
+    def summed(X: cupy.ndarray, y: cupy.ndarray) -> None:
+        xpreg.moments(X, y)
+        cupy.cuda.get_current_stream().synchronize()
+
+    m = max(2, int(20_000 * scale))
+    for shapes in [((m, 100, 20), (m, 100)), ((100 * m, 20), (100 * m,)), ((2000, 50), (m, 2000))]:
+        X, y = (cupy.random.standard_normal(shape, dtype=dtype) for shape in shapes)
+        rate = (X.nbytes + y.nbytes) / best_time(partial(summed, X, y), repeats + 1)
+        print(f"| {X.shape} | {y.shape} | {dtype} | {rate / 1e9:,.1f} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("libraries", nargs="*", help="cupy, jax, or by default both")
@@ -82,6 +99,10 @@ def main() -> None:
     for workload in WORKLOADS:
         for dtype in ("float64", "float32"):
             race(workload, dtype, libraries, options.scale, options.repeats)
+    if "cupy" in libraries:
+        print("\n| X | y | type | GB of input summed a second |\n|---|---|---|--:|")
+        for dtype in ("float64", "float32"):
+            race_sums(dtype, options.scale, options.repeats)
 
 
 if __name__ == "__main__":

@@ -2,8 +2,9 @@
 
 import math
 import sys
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, wraps
 from types import ModuleType
 from typing import Any, ParamSpec, TypeAlias, TypeVar
@@ -50,10 +51,23 @@ def namespace(x: Array) -> Namespace:
 
 @cache
 def _for_cupy(wrapper: Namespace) -> Namespace:
-    """The wrapper, but with CuPy's `sign`. The wrapper's assigns through a mask, and so waits."""
+    """The wrapper, but knowing bfloat16, and with CuPy's `sign`: the wrapper's own waits."""
+
+    def finfo(dtype: DType) -> Any:
+        return (
+            sys.modules["ml_dtypes"].finfo(dtype) if _is_bfloat16(dtype) else wrapper.finfo(dtype)
+        )
+
+    def isdtype(dtype: DType, kind: Any) -> bool:
+        return bool(wrapper.isdtype(np.dtype("float16") if _is_bfloat16(dtype) else dtype, kind))
+
     xp = ModuleType(wrapper.__name__)
-    vars(xp).update(vars(wrapper), sign=sys.modules["cupy"].sign)
+    vars(xp).update(vars(wrapper), sign=sys.modules["cupy"].sign, finfo=finfo, isdtype=isdtype)
     return xp
+
+
+def _is_bfloat16(dtype: DType) -> bool:
+    return getattr(dtype, "name", None) == "bfloat16"
 
 
 def library(x: Array) -> str:
@@ -73,7 +87,42 @@ def device(x: Array) -> Any:
 
 def on_device_of(x: Array) -> AbstractContextManager[Any]:
     """A context in which to compute on `x`. CuPy ignores ``device=``, and uses the current one."""
-    return x.device if _is_cupy(x) else nullcontext()
+    return _on_gpu(x.device) if _is_cupy(x) else nullcontext()
+
+
+@contextmanager
+def _on_gpu(gpu: Any) -> Iterator[None]:
+    with gpu, without_tf32():
+        yield
+
+
+class _ComputeType:
+    """CuPy's setting for float32 products, which is the whole process's."""
+
+    lock = threading.Lock()
+    scopes = 0  # That are open, in any thread.
+    before = 0
+
+
+@contextmanager
+def without_tf32() -> Iterator[None]:
+    """Have CuPy multiply float32 in float32, whatever ``CUPY_TF32`` says."""
+    linalg = sys.modules.get("cupy._core._routines_linalg")
+    if linalg is None:
+        yield
+        return
+    with _ComputeType.lock:
+        if not _ComputeType.scopes:
+            _ComputeType.before = linalg.get_compute_type("float32")
+            linalg.set_compute_type("float32", linalg.COMPUTE_TYPE_DEFAULT)
+        _ComputeType.scopes += 1
+    try:
+        yield
+    finally:
+        with _ComputeType.lock:
+            _ComputeType.scopes -= 1
+            if not _ComputeType.scopes:
+                linalg.set_compute_type("float32", _ComputeType.before)
 
 
 def _is_cupy(x: object) -> bool:
@@ -120,6 +169,7 @@ def to_numpy(x: Any) -> np.ndarray:
         match library(x):
             case "cupy":
                 x = x.get()
+                x = x.astype(np.float32) if _is_bfloat16(x.dtype) else x
             case "torch":
                 x = x.detach().cpu()
                 x = x.float() if x.dtype == namespace(x).bfloat16 else x  # NumPy has no such type.

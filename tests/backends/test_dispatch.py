@@ -7,7 +7,7 @@ from importlib import import_module
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import emulator
 import xpreg
@@ -34,7 +34,8 @@ def expected():
 def gpu():
     """An emulated GPU, on which the fused kernel has been checked."""
     with emulator.installed() as machine:
-        assert import_module("xpreg._backends.cupy.dispatch").fused_failure("float64") is None
+        assert import_module("xpreg._backends.cupy.trust").search_failure("float64") is None
+        assert import_module("xpreg._backends.cupy.trust").sums_failure() is None
         vars(machine).update(vars(standin.Machine()))
         yield machine
 
@@ -104,6 +105,18 @@ def test_jax_never_narrows_float64(jax, expected):
     assert fetched.coef.devices() == wide.devices()
     assert_same(sent, expected, rtol=1e-11)
     assert_same(fetched, expected, rtol=1e-11)
+
+
+@pytest.mark.slow
+def test_a_nan_in_one_problem_spoils_no_derivative_of_another_s_moments(jax):
+    y = Y[:2].copy()
+    y[1, 3] = np.nan
+
+    def gradient(count):
+        return jax.grad(lambda W: xpreg.moments(X[:count] @ W, y[:count]).cov[0].sum())(np.eye(P))
+
+    assert np.isfinite(gradient(1)).all()
+    assert_allclose(gradient(2), gradient(1))
 
 
 def test_traced_arrays_stay_with_jax(jax):
@@ -190,7 +203,7 @@ def test_what_the_fused_kernel_lacks_stays_on_the_gpu(gpu, monkeypatch, why):
     monkeypatch.setattr(layout, "is_wide", lambda *args: why == "wide")
     x, y = standin.asarray(X[0]), standin.asarray(Y[:3])
     result = xpreg.stepwise(x, y, **options)
-    assert (result.backend, result.kernel, gpu.launches) == ("cupy", "portable", [])
+    assert (result.backend, result.kernel, gpu.launches_of("stepwise")) == ("cupy", "portable", [])
     assert_same(result, xpreg.stepwise(X[0], Y[:3], **options))
     with pytest.raises(ValueError, match=f"cannot run: .*{why}"):
         xpreg.stepwise(x, y, kernel="compiled", **options)
@@ -228,7 +241,7 @@ def test_a_bad_kernel_warns_once_and_gives_way(
     new_gpu, monkeypatch, expected, right, wrong, message
 ):
     source = cuda.source("float64")
-    monkeypatch.setattr(cuda, "source", lambda dtype: source.replace(right, wrong))
+    monkeypatch.setattr(cuda, "source", lambda dtype, near: source.replace(right, wrong))
     monkeypatch.setitem(native.FLAGS, "plain", "-O0")
     cov = standin.asarray(COV)
     with pytest.warns(FallbackWarning, match=f"portable kernel runs on GPU 0.*{message}") as caught:
@@ -350,10 +363,36 @@ def test_other_errors_are_not_swallowed(inject, put, error):
 
 def test_the_real_cupy_s_errors_are_told_apart():
     cupy = pytest.importorskip("cupy", reason="CuPy is not installed")
-    is_out_of_memory = import_module("xpreg._backends.cupy.dispatch").is_out_of_memory
+    is_out_of_memory = import_module("xpreg._backends.cupy.memory").is_out_of_memory
     assert is_out_of_memory(cupy.cuda.memory.OutOfMemoryError(512, 0))
     assert is_out_of_memory(cupy.cuda.runtime.CUDARuntimeError(2))
     assert not is_out_of_memory(cupy.cuda.runtime.CUDARuntimeError(700))
+
+
+def test_a_foreign_pool_that_holds_the_whole_device_does_not_split_the_work(gpu):
+    def launches():
+        gpu.launches.clear()
+        xpreg.stepwise(X, Y, backend="cupy")
+        return len(gpu.launches_of("stepwise"))
+
+    gpu.used = gpu.memory - X.nbytes
+    assert launches() > 5
+    gpu.allocator = lambda size: None
+    assert launches() == 1
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        MemoryError("std::bad_alloc: out_of_memory: CUDA error at: cuda_memory_resource.hpp"),
+        RuntimeError("CUDA out of memory. Tried to allocate 2.00 GiB"),
+    ],
+    ids=["rmm", "torch"],
+)
+def test_a_foreign_allocator_that_runs_out_halves_the_chunks(inject, error, expected):
+    done = inject(lambda done, size: size > 32, error)
+    assert_same(xpreg.stepwise(standin.asarray(X), standin.asarray(Y)), expected)
+    assert done == [32, 32]
 
 
 def test_jax_streams_to_a_gpu_halves_and_falls_back(jax, monkeypatch, expected):
@@ -371,7 +410,8 @@ def test_jax_streams_to_a_gpu_halves_and_falls_back(jax, monkeypatch, expected):
     monkeypatch.setattr(transfer, "GPU_BYTES", COV.nbytes + 1000)
     monkeypatch.setattr(dispatch, "select", faulty)
     with pytest.warns(FallbackWarning, match="remaining 32 of 64 problems: RESOURCE_EXHAUSTED"):
-        assert_same(xpreg.stepwise_cov(COV, N, mean=MEAN, backend="jax"), expected)
+        result = xpreg.stepwise_cov(COV, N, mean=MEAN, backend="jax", kernel="portable")
+    assert_same(result, expected)
     assert done == [16, 16]
 
 
@@ -415,6 +455,12 @@ def test_auto_takes_a_gpu_only_if_the_work_repays_the_transfer(gpu, placed):
     assert placed(shared=True, threads=1024) == "numpy"
 
 
+def test_auto_keeps_a_tree_of_subsets_from_the_gpu_s_enumeration(gpu, placed):
+    pytest.importorskip("numba")
+    options = {"direction": "exhaustive", "exclude": list(range(20, 100))}
+    assert placed(shared=True, threads=1, **options) == "numpy"
+
+
 def test_auto_takes_jax_only_on_a_gpu_and_without_cupy(jax, placed, monkeypatch):
     heavy = {"shared": True, "threads": 1, "direction": "backward"}
     hide(monkeypatch, "cupy")
@@ -429,11 +475,11 @@ def test_auto_takes_jax_only_on_a_gpu_and_without_cupy(jax, placed, monkeypatch)
 # Waiting for the device
 
 
-def test_the_fused_search_is_one_launch_and_only_statuses_leave_the_gpu(gpu):
+def test_the_sums_and_the_search_are_a_launch_each_and_only_statuses_leave_the_gpu(gpu):
     x, y = standin.asarray(X), standin.asarray(Y)
     result = xpreg.stepwise(x, y, start="full")
     # One more byte says whether any problem needs the search by QR.
-    assert (len(gpu.launches), gpu.syncs, gpu.downloaded) == (1, 2, result.status.nbytes + 1)
+    assert (len(gpu.launches), gpu.syncs, gpu.downloaded) == (2, 2, result.status.nbytes + 1)
 
 
 @pytest.mark.parametrize("options", [{"enter": 0.01}, {"direction": "backward"}], ids=str)

@@ -3,6 +3,7 @@
 import math
 import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .._kernels.problem.rule import Rule, usual_step_limit
 from .._kernels.sums import moments
 from .._kernels.sums.moments import Sums
 from .._status import STEP_LIMIT, FallbackWarning, warn
+from .._tuning import GPU_BYTES, GPU_TILE_CELLS
 from . import placement, probe, selector
 from .blocks import blockwise, engines, summing
 from .blocks.layout import Layout, align, whole_batch
@@ -85,8 +87,29 @@ def _run(backend: str, arrays: Arrays, like: Array, rule: Rule, request: Request
         return search(arrays, rule, request)
     layout = Layout.by_values(arrays, rule.drop_missing)
     work = selector.describe(layout, rule)
-    engine = engines.portable_engine(selector.choose(work, request, backend), work, like)
+    if _is_cuda_tensor(like):
+        kernel = selector.choose(work, request, "cupy", partial(_obstacle, like, rule, request))
+    else:
+        kernel = selector.choose(work, request, backend)
+    if kernel.form == "cuda":
+        from .cupy import tensors
+
+        return tensors.select(arrays, like, rule, request)
+    engine = engines.portable_engine(kernel, work, like)
     return Run(blockwise.select(layout, rule, engine, request.progress), backend, "portable")
+
+
+def _is_cuda_tensor(x: Array) -> bool:
+    return library(x) == "torch" and x.is_cuda
+
+
+def _obstacle(like: Array, rule: Rule, request: Request) -> str | None:
+    """Why CUDA tensors cannot reach the fused kernels."""
+    if failure := probe.borrowed_cupy_failure():
+        return failure
+    from .cupy import tensors
+
+    return tensors.obstacle(like, rule, request)
 
 
 def _brought_home(outcome: Outcome, like: Array, dtype: str) -> Outcome:
@@ -149,8 +172,15 @@ def summarise(arrays: Arrays, like: Array, dtype: str, drop_missing: bool) -> Su
             "call xpreg.stepwise on the data, which never holds them all",
         )
     _refuse_gradients(arrays)
-    with on_device_of(like):
-        return summing.summarise(arrays, like, dtype, drop_missing)
+    if library(like) == "cupy":
+        from .cupy import dispatch as cupy
+
+        with on_device_of(like):
+            return cupy.summarise(arrays, dtype, drop_missing)
+    if _is_cuda_tensor(like):
+        sizes = GPU_BYTES, GPU_TILE_CELLS
+        return summing.summarise(arrays, like, dtype, drop_missing, *sizes)
+    return summing.summarise(arrays, like, dtype, drop_missing)
 
 
 def merge(left: Sums, right: Sums) -> Sums:

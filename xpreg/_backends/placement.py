@@ -20,21 +20,26 @@ from .blocks.layout import Layout
 from .blocks.memory import size_of
 from .request import Request, usable_cores
 
+GPU_CORES = 50
+"""How many cores of a CPU a GPU is worth, to a portable kernel."""
+
 
 def choose(arrays: Arrays, rule: Rule, request: Request) -> str | None:
     """The GPU backend that repays the transfer of `arrays`, or None."""
     layout = Layout.by_values(arrays, rule.drop_missing)
     work, must_fuse = selector.describe(layout, rule), request.kernel == "compiled"
-    if not [x for x in selector.able(work, "cupy") if x.family == "compiled" or not must_fuse]:
+    kernels = [x for x in selector.able(work, "cupy") if x.family == "compiled" or not must_fuse]
+    if not kernels:
         return None
-    spare = _cpu_seconds(layout, work, request) / tuning.GPU_MARGIN - _transfer_seconds(
-        layout, rule
-    )
+    spare = _cpu_seconds(layout, work, request) / tuning.GPU_MARGIN
+    spare -= _transfer_seconds(layout, rule)
+    if kernels[0].family == "portable":  # It may do far more arithmetic than the CPU's kernel.
+        spare -= kernels[0].seconds(work) / GPU_CORES
     start = tuning.GPU_CALL_SECONDS if probe.is_imported("cupy") else tuning.GPU_START_SECONDS
     if spare > start and probe.cupy_failure() is None:
-        from .cupy.dispatch import fused_failure
+        from .cupy.trust import search_failure
 
-        return None if must_fuse and fused_failure(rule.dtype) else "cupy"
+        return None if must_fuse and search_failure(rule.dtype) else "cupy"
     # JAX compiles for every shape, and reaches a GPU only through a plugin.
     if spare < tuning.GPU_START_SECONDS or must_fuse or not probe.is_installed("jax_plugins"):
         return None

@@ -67,3 +67,9 @@ def cupy_failure() -> str | None:
     except Exception as error:
         return f"CuPy cannot compute on its GPU: {type(error).__name__}: {error}"
     return None
+
+
+def borrowed_cupy_failure() -> str | None:
+    """Why CuPy cannot launch the fused kernels for another library, which has found a GPU."""
+    failure = import_failure("cupy", "cuda12` or `cuda13")
+    return failure and f"on a GPU it needs CuPy, and {failure}"

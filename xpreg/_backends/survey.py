@@ -29,20 +29,21 @@ def jax() -> Backend:
         return Backend("jax", False, None, (), failure)
     default = sys.modules["jax"].devices()[0]
     if default.platform != "cpu":
-        reason = "with JAX, the compiled kernel runs on a CPU only"
-        return Backend(
-            "jax", True, f"{default.platform} ({default.device_kind})", ("portable",), reason
-        )
+        from .jax.dispatch import failure_on_gpu
+
+        failure = failure_on_gpu()
+        kernels = ("portable",) if failure else ("portable", "compiled")
+        return Backend("jax", True, f"{default.platform} ({default.device_kind})", kernels, failure)
     return numpy()._replace(name="jax", device="cpu")
 
 
 def cupy() -> Backend:
     if failure := cupy_failure():
         return Backend("cupy", False, None, (), failure)
-    from .cupy.dispatch import fused_failure
+    from .cupy.trust import search_failure, sums_failure
 
     runtime = sys.modules["cupy"].cuda.runtime
     name = runtime.getDeviceProperties(runtime.getDevice())["name"].decode()
-    failure = fused_failure("float64") or fused_failure("float32")
+    failure = search_failure("float64") or search_failure("float32")
     kernels = ("portable",) if failure else ("portable", "compiled")
-    return Backend("cupy", True, f"gpu ({name})", kernels, failure)
+    return Backend("cupy", True, f"gpu ({name})", kernels, failure or sums_failure())

@@ -99,7 +99,18 @@ def test_the_rest_of_the_stand_in_exists_in_the_installed_cupy():
     cupy = pytest.importorskip("cupy", reason="CuPy is not installed")
     with emulator.installed():
         import cupy as imitation
-    for path in ("ndarray", "RawKernel", "cuda.Device", "cuda.runtime", "cuda.memory"):
+    for path in (
+        "ndarray",
+        "RawKernel",
+        "cuda.Device",
+        "cuda.MemoryPool",
+        "cuda.driver",
+        "cuda.runtime",
+        "cuda.memory",
+    ):
         fake, real = (operator.attrgetter(path)(module) for module in (imitation, cupy))
         assert {name for name in dir(fake) if name[0] != "_"} <= set(dir(real)), path
-    assert set(vars(imitation.get_default_memory_pool())) <= set(dir(cupy.cuda.MemoryPool))
+    assert set(vars(imitation.cuda)) <= set(dir(cupy.cuda))
+    assert isinstance(cupy.cuda.get_allocator().__self__, cupy.cuda.MemoryPool)
+    assert hasattr(cupy.cuda.function.Function, "ptr")
+    assert hasattr(cupy.cuda.Stream, "from_external")

@@ -1,5 +1,6 @@
 """What the conformance suite cannot see: the fused kernel's threads, memory and launches."""
 
+import contextlib
 import itertools
 import mmap
 import multiprocessing
@@ -25,9 +26,9 @@ from xpreg._kernels.stepwise.cuda import Launch
 
 LAUNCHES = [
     Launch(team=8, teams=3, blocks=2, resident=6),  # Part of a warp; the history spills.
-    Launch(team=16, teams=4, blocks=1, resident=2),  # Two teams to a warp; the vectors spill.
+    Launch(team=16, teams=4, blocks=1, resident=7, ticks=0),  # Two to a warp; each step pauses.
     Launch(team=32, teams=2, blocks=2, resident=18),  # Nothing spills.
-    Launch(team=64, teams=1, blocks=3, resident=0),  # A block, all in global memory.
+    Launch(team=64, teams=1, blocks=3, resident=0, ticks=150),  # A block, all in global memory.
 ]
 
 
@@ -76,7 +77,8 @@ def test_the_eventful_searches_are(eventful):
     cov, n, options = eventful
     result = reference(cov, n, **options)
     everything = Status(int(np.bitwise_or.reduce(result.status)))
-    assert everything == ~(Status.CONSTANT_RESPONSE | Status.TOO_FEW_ROWS | Status.BAD_WEIGHTS)
+    unseen = Status.CONSTANT_RESPONSE | Status.TOO_FEW_ROWS | Status.BAD_WEIGHTS
+    assert everything == ~(unseen | Status.INCONSISTENT)
     assert {-1, 1} < set(result.path.direction.flat)
 
 
@@ -104,7 +106,8 @@ def test_there_is_no_data_race(gpu, launch_as, eventful, launch):
 @pytest.mark.parametrize("barrier", range(len(native.BARRIER.findall(cuda.source("float64")))))
 def test_the_removal_of_any_barrier_is_a_data_race(gpu, launch_as, eventful, barrier):
     cov, n, options = eventful
-    launch_as(LAUNCHES[-1 if barrier < 2 else 0])  # The first two are for teams of several warps.
+    # The first two are for teams of several warps, and the third is for a pause.
+    launch_as(LAUNCHES[(-1, -1, 1)[barrier] if barrier < 3 else 0])
     gpu.build, gpu.removed_barrier = "race", barrier
     with pytest.raises(RuntimeError, match=r"data race|read before it is written"):
         search(cov, n, **options)
@@ -155,13 +158,72 @@ def test_plans_are_within_the_limits_of_any_device(dtype):
         [*range(1, 140), 511, 1531, 1532, 6000, 10**5], [1, 3, 10**9]
     ):
         rule = replace(rule, p=p, max_size=p)
-        launch = cuda.plan(count, rule, processors=132, memory=2**28)
+        launch = cuda.plan(count, rule, at_once=lambda *block: 132 * 8, memory=2**28)
         assert launch.team * launch.teams <= cuda.MAX_THREADS
         assert launch.team <= cuda.WARP or launch.teams == 1
         assert launch.shared_bytes(rule) <= 48 * 1024
-        assert 0 <= launch.resident <= cuda.VECTORS + rule.capacity
+        assert (launch.resident >= cuda.VECTORS) == cuda.is_near(rule) == (launch.resident > 0)
+        assert launch.resident <= cuda.VECTORS + rule.capacity
         assert 0 <= (launch.blocks - 1) * launch.teams < count
         assert launch.scratch_cells(rule) * np.dtype(dtype).itemsize <= 2**28 or launch.blocks == 1
+
+
+def an_a100_holds(threads, shared_bytes, registers=80):
+    """Blocks on its 108 multiprocessors, by the limits in NVIDIA's CUDA programming guide."""
+    by_memory = 164 * 1024 // (shared_bytes + 1024)
+    return 108 * min(32, 2048 // threads, 2**16 // (registers * threads), by_memory)
+
+
+@pytest.mark.parametrize("p", [10, 16, 50, 64, 200, 1000])
+def test_shared_memory_never_costs_the_plan_a_block(p):
+    rule = replace(parse({}, Columns(p), dtype="float64").rule, max_size=20)
+    launch = cuda.plan(10**6, rule, at_once=an_a100_holds, memory=2**30)
+    threads = launch.team * launch.teams
+    assert launch.blocks == an_a100_holds(threads, launch.shared_bytes(rule))
+    assert launch.blocks * threads == 108 * 768
+
+
+def test_only_work_that_might_be_long_is_limited_in_time():
+    def ticks(count, p):
+        rule = parse({}, Columns(p), dtype="float64").rule
+        return cuda.plan(count, rule, at_once=an_a100_holds, memory=2**30).ticks
+
+    assert ticks(10**5, 20) is ticks(1, 200) is None
+    assert ticks(10**8, 20) == ticks(1, 3000) == cuda.GPU_LAUNCH_TICKS
+
+
+@pytest.mark.parametrize("launch", LAUNCHES, ids=str)
+def test_pauses_change_no_bit_and_progress_follows_them(
+    gpu, launch_as, eventful, launch, monkeypatch
+):
+    cov, n, options = eventful
+    launch_as(launch._replace(ticks=None))
+    gpu.launches.clear()
+    whole = search(cov, n, **options)
+    assert len(gpu.launches) == 1
+
+    counts = []
+    bar = lambda total, show: contextlib.nullcontext(counts.append if show else int)  # noqa: E731
+    monkeypatch.setattr("xpreg._backends.cupy.dispatch.progress_bar", bar)
+    launch_as(launch._replace(ticks=100))
+    mean = options.pop("mean")
+    paused = search(on_device(cov), n, mean=mean, progress=True, **options)._map(to_numpy)
+    assert len(counts) == len(gpu.launches) - 1 > 5
+    assert (min(counts), sum(counts)) == (0, len(cov))
+    assert np.count_nonzero(counts) > 1
+    for name in ("selected", "status", "n_steps", *NUMBERS):
+        assert_array_equal(getattr(paused, name), getattr(whole, name))
+    assert_same_path(paused, whole, rtol=0)
+
+
+def test_a_team_that_is_free_draws_the_next_problem(gpu, launch_as):
+    """Each launch here is one step. With a fixed share each, one team would make nearly all."""
+    cov, _ = covariance(*regression(5, (), 200, 16))
+    enter = np.where(np.arange(40) % 2, 1e9, 1e-9)  # Alternately no step, and all 16.
+    launch_as(Launch(team=8, teams=2, blocks=1, resident=4, ticks=0))
+    gpu.launches.clear()
+    steps = search(cov, 200, enter=enter, remove=0).n_steps + 1
+    assert steps.sum() / 2 <= len(gpu.launches) <= steps.sum() / 2 + steps.max() + 1
 
 
 def on_device(x):
@@ -228,4 +290,4 @@ def test_a_correlation_whose_square_overflows_fails_its_own_problem(gpu):
 def test_a_struct_that_differs_from_its_record_does_not_compile(gpu):
     source = cuda.source("float64")
     with pytest.raises(native.CompileError, match="static assertion failed"):
-        native.build(source.replace("xx, xy, yx,", "xx, yx, xy,"), cuda.NAME, "plain")
+        native.build(source.replace("xx, xy, yx,", "xx, yx, xy,"), "plain")

@@ -14,6 +14,7 @@ import xpreg
 from backends import Library
 from datasets import covariance, regression
 from runners import assert_same
+from xpreg._kernels.stepwise import cuda
 
 
 @pytest.fixture(params=["cupy", "emulated"])
@@ -40,6 +41,35 @@ def test_teams_of_every_size_on_a_full_device(cupy, p, direction):
     expected = xpreg.stepwise_cov(cov, 3 * p, mean=mean, direction=direction, kernel="portable")
     assert result.kernel == "compiled"
     assert_same(result, expected[order], rtol=1e-7)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    "shape", [(400, 100, 20), (1, 100_000, 5), (3, 3000, 123), (2, 600, 200)], ids=str
+)
+def test_the_sums_of_every_shape_on_a_full_device(cupy, shape, dtype):
+    count, n, p = shape if is_real(cupy) else (min(shape[0], 2), shape[1] // 40, shape[2])
+    X, y = (x.astype(dtype) for x in regression(p, (count,), n, p))
+    got = xpreg.moments(cupy.asarray(X), cupy.asarray(y)).cov.get()
+    right = xpreg.moments(X.astype(float), y.astype(float)).cov
+    np.testing.assert_allclose(got, right, *[100 * np.finfo(dtype).eps] * 2)
+
+
+def test_searches_that_pause_by_the_device_s_clock(cupy, monkeypatch):
+    cov, _ = covariance(*regression(3, (), 200, 60 if is_real(cupy) else 9))
+    given, n = cupy.asarray(cov), np.arange(200, 20_000 if is_real(cupy) else 240)
+    whole = xpreg.stepwise_cov(given, n, direction="backward")
+    monkeypatch.setattr(cuda, "GPU_LAUNCH_TICKS", 50_000 if is_real(cupy) else 500)
+    assert_same(xpreg.stepwise_cov(given, n, direction="backward"), whole, rtol=0)
+
+
+def test_bfloat16_is_searched_in_float32(cupy):
+    bfloat16 = pytest.importorskip("ml_dtypes").bfloat16
+    X, y = (x.astype(bfloat16) for x in regression(4, (3,), 40, 5))
+    there, here = [cupy.asarray(x) for x in (X, y)], [x.astype(np.float32) for x in (X, y)]
+    for options in ({}, {"kernel": "portable", "missing": "drop"}, {"backend": "numpy"}):
+        assert_same(xpreg.stepwise(*there, **options), xpreg.stepwise(*here), 1e-3)
+    np.testing.assert_allclose(xpreg.fit(*there).coef.get(), xpreg.fit(*here).coef, 1e-3)
 
 
 def test_the_last_device_on_a_stream_of_the_caller_s(cupy):

@@ -33,6 +33,7 @@ struct Launch {
     int order;            // 0: ascending, 1: descending; otherwise a seed for shuffling
     int removed_barrier;  // or -1
     int flush_denormals;
+    int finds_races;  // Otherwise the hooks only count.
 };
 
 namespace emulator {
@@ -61,13 +62,14 @@ struct Cell {
 };
 
 Launch launch;
+void (*run_thread)(void**);
 void** arguments;
 const char* error;
 Place scheduler;
 Thread threads[MAX_THREADS];
 alignas(16) char stacks[MAX_THREADS][STACK_BYTES];
 int count, current, arrivals[MAX_THREADS + 1];
-long now, block_synced;
+long now, block_synced, traffic;
 std::unordered_map<const void*, Cell> shared_cells, global_cells;
 
 // These builtins switch stacks without the system call that swapcontext makes.
@@ -161,9 +163,7 @@ bool within(const void* address, const Region& region) {
     return std::uintptr_t(address) - std::uintptr_t(&region) < sizeof(region);
 }
 
-void touch(const void* address, bool writes) {
-    if (within(address, stacks)) return;
-    const bool shared = within(address, shared_memory);
+void check(const void* address, bool shared, bool writes) {
     Cell& cell = (shared ? shared_cells : global_cells)[address];
     const Access access{int(blockIdx.x), current, now};
     if (!precedes(cell.write)) fail("data race: no barrier since another thread's write");
@@ -177,7 +177,18 @@ void touch(const void* address, bool writes) {
     }
 }
 
+void touch(const char* address, std::size_t bytes, bool writes) {
+    for (const Index* index : {&threadIdx, &blockIdx, &blockDim, &gridDim})
+        if (within(address, *index)) return;
+    if (within(address, stacks)) return;
+    const bool shared = within(address, shared_memory);
+    if (!shared) traffic += bytes;
+    while (launch.finds_races && bytes--) check(address++, shared, writes);
+}
+
 }  // namespace
+
+long long ticks() { return now; }
 
 bool keeps(int barrier) { return barrier != launch.removed_barrier; }
 
@@ -197,7 +208,8 @@ std::uint64_t meet(Meeting kind, unsigned lanes, std::uint64_t value, int distan
 }
 
 // Returns what went wrong, or null.
-extern "C" const char* launch_grid(const Launch* given, void** pointers) {
+extern "C" const char* launch_grid(const Launch* given, void (*entry)(void**), void** pointers) {
+    run_thread = entry, traffic = 0;
     launch = *given, arguments = pointers, error = nullptr, count = launch.width * launch.height;
     if (launch.blocks < 1 || count < 1 || count > MAX_THREADS || launch.shared_bytes > SHARED_BYTES)
         return "invalid launch configuration";
@@ -227,11 +239,14 @@ extern "C" const char* launch_grid(const Launch* given, void** pointers) {
     return error;
 }
 
+// The bytes that the last launch loaded from global memory and stored to it, if it has the hooks.
+extern "C" long global_traffic() { return traffic; }
+
 // A wide access counts as one to each of its bytes, as the compiler may merge narrow ones.
 #define HOOK extern "C" [[gnu::visibility("hidden")]] void
 HOOK __tsan_init() {}
-HOOK __tsan_read_range(const char* at, std::size_t n) { while (n--) touch(at++, false); }
-HOOK __tsan_write_range(const char* at, std::size_t n) { while (n--) touch(at++, true); }
+HOOK __tsan_read_range(const char* at, std::size_t n) { touch(at, n, false); }
+HOOK __tsan_write_range(const char* at, std::size_t n) { touch(at, n, true); }
 #define HOOKS(n)                                                      \
     HOOK __tsan_read##n(const char* at) { __tsan_read_range(at, n); } \
     HOOK __tsan_write##n(const char* at) { __tsan_write_range(at, n); }

@@ -1,4 +1,4 @@
-// As much of CUDA C++ as the fused kernel uses, for g++. The threads are run by device.cpp.
+// As much of CUDA C++ as the fused kernels use, for g++. The threads are run by device.cpp.
 
 #pragma once
 
@@ -13,7 +13,7 @@
 #define __shared__
 #define __launch_bounds__(threads, blocks)
 
-using std::fabs, std::isfinite, std::sqrt;
+using std::fabs, std::isfinite, std::isnan, std::sqrt;
 
 struct Index {
     unsigned x, y;
@@ -30,11 +30,12 @@ std::uint64_t meet(Meeting kind, unsigned lanes = 0, std::uint64_t value = 0, in
 // Whether the barrier of this number is to be kept, in a build whose barriers are numbered.
 bool keeps(int barrier);
 
-// Defined beside the kernel: call it, on arguments as cuLaunchKernel takes them.
-void run_thread(void** arguments);
+// The number of times that threads have met in this launch, which stands in for a clock.
+long long ticks();
 
+// Call a kernel, on arguments as cuLaunchKernel takes them. Their copying is no access of its own.
 template <class... T, std::size_t... i>
-void call(void (*kernel)(T...), void** arguments, std::index_sequence<i...>) {
+[[gnu::no_sanitize_thread]] void call(void (*kernel)(T...), void** arguments, std::index_sequence<i...>) {
     kernel(*static_cast<T*>(arguments[i])...);
 }
 
@@ -53,6 +54,11 @@ To same_bits(From from) {
 }  // namespace emulator
 
 inline float __int_as_float(int bits) { return emulator::same_bits<float>(bits); }
+inline long long clock64() { return emulator::ticks(); }
+
+// Fibers take turns only where they meet, so this is atomic. It is never part of a race.
+[[gnu::no_sanitize_thread, gnu::noipa]] inline int atomicAdd(int* at, int x) { return (*at += x) - x; }
+
 inline void __syncthreads() { emulator::meet(emulator::SYNC_BLOCK); }
 inline int __syncthreads_or(int x) { return emulator::meet(emulator::VOTE_BLOCK, 0, x != 0); }
 inline void __syncwarp(unsigned lanes) { emulator::meet(emulator::SYNC_WARP, lanes); }

@@ -11,11 +11,13 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-from xpreg._kernels.stepwise.cuda import arguments
+from xpreg._kernels.stepwise.cuda import arguments as of_search
+from xpreg._kernels.sums.cuda import arguments as of_sums
 
 HERE = Path(__file__).parent
 ASCENDING, DESCENDING, SHUFFLED = 0, 1, 2  # Any larger order is another shuffle.
-BARRIER = re.compile(r"(?<![\w.])(team\.)?sync\(\);")
+BARRIER = re.compile(r"(?<![\w.])(team\.)?sync\(\);|(?<=  )__syncthreads\(\);")
+KERNEL = re.compile(r"__global__ void (?:__launch_bounds__\(.*?\) )?(\w+)")
 
 FLAGS = {
     # Fused multiply-adds, where the CPU has them, round as a GPU's do.
@@ -30,25 +32,33 @@ class CompileError(Exception):
     pass
 
 
-def launch(library, grid, block, args, shared_bytes, *, order, removed_barrier, flush_denormals):
-    """Run a grid to its end. Each of `args` is a NumPy array whose one element goes by value."""
-    (blocks,), (width, height) = grid, block
+def launch(library, name, grid, block, args, shared_bytes, *settings):
+    """Run a grid to its end. Each of `args` is a NumPy array whose one element goes by value.
+
+    The `settings` are the rest of device.cpp's `Launch`. Returns the traffic, in a "race" build.
+    """
+    (blocks,), (width, height) = grid, (*block, 1)[:2]
     assert all(x.size == 1 for x in args)
-    settings = blocks, width, height, shared_bytes, order, removed_barrier, flush_denormals
+    settings = blocks, width, height, shared_bytes, *settings
     pointers = (ctypes.c_void_p * len(args))(*(x.ctypes.data for x in args))
-    if error := library.launch_grid((ctypes.c_int * len(settings))(*settings), pointers):
+    entry = getattr(library, f"run_{name}")
+    if error := library.launch_grid((ctypes.c_int * len(settings))(*settings), entry, pointers):
         raise RuntimeError(error.decode())
+    return library.global_traffic()
 
 
 @cache
-def build(source, name, kind):
-    """The kernel `name` of `source` as a library, with the checks of one of the `FLAGS`."""
+def build(source, kind):
+    """The kernels of `source` as a library, with the checks of one of the `FLAGS`."""
     if kind == "race":
         number = itertools.count()
         source = BARRIER.sub(lambda m: f"if (emulator::keeps({next(number)})) {m[0]}", source)
-    entry = f"void emulator::run_thread(void** arguments) {{ call({name}, arguments); }}"
+    entries = [
+        f'extern "C" void run_{name}(void** arguments) {{ emulator::call({name}, arguments); }}'
+        for name in KERNEL.findall(source)
+    ]
     stem = Path(tempfile.mkdtemp(dir=_folder())) / "kernel"
-    stem.with_suffix(".cpp").write_text("\n".join([source, *_layout_checks(source), entry]))
+    stem.with_suffix(".cpp").write_text("\n".join([source, *_layout_checks(source), *entries]))
     strict = [
         "-Wall",
         "-Wextra",
@@ -63,17 +73,19 @@ def build(source, name, kind):
     _gxx("-shared", "-Wl,-Bsymbolic", *runtime, f"{stem}.o", _scheduler(), "-o", f"{stem}.so")
     library = ctypes.PyDLL(f"{stem}.so")  # It holds the GIL: the emulator runs one grid at a time.
     library.launch_grid.restype = ctypes.c_char_p
+    library.global_traffic.restype = ctypes.c_long
     return library
 
 
 def _layout_checks(source):
     """Assertions that each field is where Python puts it. NVRTC has no offsetof to make them."""
-    for real, dtype in (("float", "float32"), ("double", "float64")):
-        if f"using real = {real};" in source:
-            for struct, record in arguments.structs(dtype).items():
-                for name, (_, offset) in record.fields.items():
-                    member = "std_err" if name == "stderr" else name  # C has a macro of that name.
-                    yield f"static_assert(offsetof({struct}, {member}) == {offset});"
+    real = "float32" if "using real = float;" in source else "float64"
+    for struct, record in (
+        of_sums.STRUCTS if "sums.cu" in source else of_search.structs(real)
+    ).items():
+        for name, (_, offset) in record.fields.items():
+            member = "std_err" if name == "stderr" else name  # C has a macro of that name.
+            yield f"static_assert(offsetof({struct}, {member}) == {offset});"
 
 
 @cache

@@ -1,18 +1,31 @@
 """A stand-in for CuPy: NumPy's arithmetic, under CuPy's restrictions.
 
 Its arrays do not mix with NumPy's, compute only on the current device, count the times that the
-host waits for them, and draw on a limited memory. The real array-api-compat wraps it, and its
-`RawKernel` runs CUDA source through the emulator.
+host waits for them and the kernels that CuPy would launch, and draw on a limited memory. The real
+array-api-compat wraps it, and its `RawKernel` runs CUDA source through the emulator.
 """
 
+import ctypes
+import math
 import os
 import weakref
 from dataclasses import dataclass, field
 from types import ModuleType, SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 
 from . import native
+
+
+class Launch(NamedTuple):
+    device: int
+    grid: tuple
+    block: tuple
+    shared_bytes: int
+    name: str
+    stream: int
+    traffic_before: int
 
 
 @dataclass
@@ -27,11 +40,19 @@ class Machine:
     syncs: int = 0
     uploaded: int = 0  # bytes
     downloaded: int = 0
-    launches: list = field(default_factory=list)  # (device, grid, block, shared bytes)
+    stream: int = 0
+    allocator: object = None  # In place of the default pool's.
+    launches: list = field(default_factory=list)  # Of raw kernels.
+    operations: list = field(default_factory=list)  # Each of the others: at least one launch.
+    traffic: int = 0  # The bytes that they read and write. Raw kernels count in a "race" build.
+    finds_races: bool = True
     calls: set = field(default_factory=set)  # (name, number of positional arguments, keywords)
     build: str = os.environ.get("XPREG_EMULATOR_BUILD", "plain")
     order: int = native.SHUFFLED
     removed_barrier: int = -1
+
+    def launches_of(self, name):
+        return [launch for launch in self.launches if launch.name == name]
 
 
 machine = Machine()
@@ -64,6 +85,31 @@ class Device:
         return machine.memory - machine.used, machine.memory
 
 
+class Stream:
+    def __init__(self, ptr):
+        self.ptr = ptr
+
+    @classmethod
+    def from_external(cls, obj):
+        version, ptr = obj.__cuda_stream__()
+        assert (version, type(ptr)) == (0, int)
+        return cls(ptr)
+
+    def __enter__(self):
+        self._outer, machine.stream = machine.stream, self.ptr
+        return self
+
+    def __exit__(self, *error):
+        machine.stream = self._outer
+
+
+class MemoryPool:
+    def malloc(self, size):
+        raise NotImplementedError("the stand-in's arrays are NumPy's")
+
+    free_bytes = used_bytes = get_limit = lambda self: 0
+
+
 class ndarray:
     __array_ufunc__ = None
 
@@ -84,6 +130,12 @@ class ndarray:
     def data(self):
         _check_device([self])  # Whoever takes the address is about to launch a kernel on it.
         return SimpleNamespace(ptr=self._values.ctypes.data)
+
+    def __dlpack__(self, **options):
+        return self._values.__dlpack__(**options)
+
+    def __dlpack_device__(self):
+        return self._values.__dlpack_device__()
 
     def get(self):
         machine.syncs += 1
@@ -154,7 +206,27 @@ def _apply(function, args, kwargs):
     operands = []
     args, kwargs = _unwrap(args, operands), {k: _unwrap(x, operands) for k, x in kwargs.items()}
     with np.errstate(all="ignore"):
-        return _wrap(function(*args, **kwargs), operands)
+        result = function(*args, **kwargs)
+    wrapped = _wrap(result, operands)
+    _count(function, operands, wrapped)
+    return wrapped
+
+
+def _count(function, operands, result):
+    """Note an operation, unless it only makes views, allocates, or has nothing to write."""
+    name = getattr(function, "__name__", "")
+    writes = name in ("__setitem__", "fill") or (name.startswith("__i") and name != "__invert__")
+    made = [
+        x for x in (result if isinstance(result, tuple) else [result]) if isinstance(x, ndarray)
+    ]
+    made = [x for x in made if not any(np.may_share_memory(x._values, o._values) for o in operands)]
+    if (writes or any(x.size for x in made)) and not name.lstrip("_").startswith("empty"):
+        machine.operations.append(name)
+        machine.traffic += sum(map(_distinct_bytes, (*operands, *made)))
+
+
+def _distinct_bytes(x):
+    return x.itemsize * math.prod(n for n, s in zip(x.shape, x.strides, strict=True) if s or not n)
 
 
 def _lift(name, function, waits=False):
@@ -178,7 +250,7 @@ _BINARY = "add sub mul truediv floordiv mod pow matmul and or xor".split()  # no
 _OTHER = "lt le gt ge eq ne neg pos abs invert".split()  # noqa: SIM905
 for _name in (*(side + op for op in _BINARY for side in ("", "r", "i")), *_OTHER):
     setattr(ndarray, f"__{_name}__", _method(f"__{_name}__"))
-for _name in ("astype", "copy", "reshape", "all", "any", "sum"):
+for _name in ("astype", "copy", "reshape", "all", "any", "sum", "fill"):
     setattr(ndarray, _name, _method(_name))
 for _name in ("shape", "ndim", "size", "dtype", "strides", "itemsize", "nbytes"):
     setattr(ndarray, _name, property(lambda self, name=_name: getattr(self._values, name)))
@@ -188,7 +260,19 @@ for _type in (bool, int, float):
     setattr(ndarray, f"__{_type.__name__}__", lambda self, to=_type: to(self.get()))
 
 
+def from_dlpack(array):
+    return ndarray(np.from_dlpack(array), machine.current)
+
+
+def _from_interface(shape, typestr, data, version, strides=None):
+    """A view of another library's memory, by the CUDA array interface."""
+    memory = (ctypes.c_char * (math.prod(shape) * np.dtype(typestr).itemsize)).from_address(data[0])
+    return ndarray(np.ndarray(shape, typestr, memory, strides=strides), machine.current)
+
+
 def asarray(a, dtype=None, copy=None):
+    if hasattr(a, "__cuda_array_interface__"):
+        a = _from_interface(**a.__cuda_array_interface__)
     if not isinstance(a, ndarray):
         values = np.array(a, dtype)
         machine.uploaded += values.nbytes
@@ -215,23 +299,29 @@ class RawKernel:
         self.code, self.name = code, name
 
     def compile(self):
-        return native.build(self.code, self.name, machine.build)
+        return native.build(self.code, machine.build)
+
+    @property
+    def kernel(self):
+        return SimpleNamespace(ptr=id(self.compile()))
 
     def __call__(self, grid, block, args, *, shared_mem=0):
-        machine.launches.append((machine.current, grid, block, shared_mem))
-        native.launch(
-            self.compile(),
-            grid,
-            block,
-            args,
-            shared_mem,
-            order=machine.order,
-            removed_barrier=machine.removed_barrier,
-            flush_denormals="using real = float;" in self.code,  # As CuPy's -ftz=true does.
-        )
+        context = self.name, machine.stream, machine.traffic
+        machine.launches.append(Launch(machine.current, grid, block, shared_mem, *context))
+        flushes = "using real = float;" in self.code  # Denormals, as CuPy's -ftz=true does.
+        settings = machine.order, machine.removed_barrier, flushes, machine.finds_races
+        traffic = native.launch(self.compile(), self.name, grid, block, args, shared_mem, *settings)
+        machine.traffic += traffic
+
+
+def _occupancy(func, blockSize, dynamicSMemSize):
+    """The blocks on a multiprocessor that has room for 512 threads and 64 KiB."""
+    return min(16, 512 // blockSize, 2**16 // max(dynamicSMemSize, 1))
 
 
 _NOT_IN_CUPY = {"vecdot", "isdtype", "unstack", "astype", "concat", "permute_dims", "test"}
+_NOT_IN_CUPY |= {"vector_norm", "matrix_norm", "svdvals", "multi_dot", "matvec", "vecmat"}
+_NOT_IN_CUPY |= {"insert", "geomspace", "block", "errstate", "spacing"}
 _WAITING = {"nonzero", "flatnonzero", "argwhere", "unique", "repeat", "sort", "argsort"}
 _PLAIN = {"issubdtype", "result_type", "can_cast", "broadcast_shapes"}
 
@@ -254,12 +344,17 @@ def modules():
     count_nonzero = lambda a, axis=None: np.asarray(np.count_nonzero(a, axis))  # noqa: E731
     cupy = _mirror("cupy", np, empty=_empty, count_nonzero=count_nonzero)
     cupy.ndarray, cupy.asarray, cupy.array, cupy.RawKernel = ndarray, asarray, asarray, RawKernel
+    cupy.from_dlpack = from_dlpack
     cupy.linalg = _mirror("cupy.linalg", np.linalg, solve=_solve)
     cupy.fft = _mirror("cupy.fft", np.fft)
-    pool = SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0)
+    pool = MemoryPool()
     cupy.get_default_memory_pool = lambda: pool
     cupy.cuda = SimpleNamespace(
         Device=Device,
+        Stream=Stream,
+        MemoryPool=MemoryPool,
+        get_allocator=lambda: machine.allocator or pool.malloc,
+        driver=SimpleNamespace(occupancyMaxActiveBlocksPerMultiprocessor=_occupancy),
         memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
         runtime=SimpleNamespace(
             getDevice=lambda: machine.current,

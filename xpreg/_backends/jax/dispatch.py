@@ -1,4 +1,4 @@
-"""A batch on JAX: in pure XLA, or on a CPU by a call into the compiled kernel."""
+"""A batch on JAX: in pure XLA, or by calls into the compiled kernels for a CPU or a GPU."""
 
 import math
 from contextlib import AbstractContextManager, nullcontext
@@ -22,12 +22,13 @@ from ..._kernels.sums.sources import Reading, observations
 from .. import probe, selector
 from ..blocks.engines import workspace_bytes
 from ..blocks.layout import Layout, whole_batch
+from ..blocks.memory import size_of
 from ..blocks.summing import restore_sums
 from ..blocks.workers import progress_bar
 from ..host.run import on_numpy
 from ..request import Request, Run
 from .distribution import f_quantile
-from .gradient import with_gradient
+from .gradient import sums_with_gradient, with_gradient
 from .grid import map_blocks, typed
 from .loops import TracedLoops
 from .sharding import varying_as
@@ -36,6 +37,9 @@ try:
     from jax.experimental.buffer_callback import buffer_callback
 except ImportError:  # It is experimental, so a later JAX may move it.
     buffer_callback = None
+
+# What JAX calls NVIDIA's devices; and their platform, when it lowers a program.
+_GPU, _CUDA = "gpu", "cuda"
 
 
 def precision(dtype: str) -> AbstractContextManager[Any]:
@@ -51,18 +55,23 @@ def select(arrays: Arrays, rule: Rule, request: Request) -> Run:
     devices = {device for x in known for device in x.devices()}
     platforms = {device.platform for device in devices} or {jax.default_backend()}
     work = selector.describe(Layout(jax.tree.map(_shape_only, arrays)), rule)
-    kernel = selector.choose(work, request, "jax", partial(_obstacle, platforms), traced).family
+    if platforms == {_GPU}:
+        obstacle = partial(_obstacle_on_gpu, devices, rule, request)
+        chosen = selector.choose(work, request, "cupy", obstacle)
+    else:
+        chosen = selector.choose(work, request, "jax", partial(_obstacle, platforms), traced)
+    kernel, fused = chosen.family, chosen.form == "cuda"
     request = request.settled(kernel)
 
     with precision(rule.dtype):
-        if kernel == "compiled" and not traced and len(devices) <= 1:
+        if chosen.form == "numba" and not traced and len(devices) <= 1:
             host = {name: np.asarray(x) for name, x in arrays.items()}  # Views, on a CPU.
             outcome = on_numpy(host, rule, request).outcome
             where = devices.pop() if any(x.committed for x in known) else None
             return Run(jax.device_put(outcome, where), "jax", kernel)
         count = math.prod(whole_batch(arrays))
         with progress_bar(count, request.progress and not traced) as advance:
-            static = request._replace(backend=None, progress=False)
+            static = request._replace(backend="cupy" if fused else None, progress=False)
             search = partial(_select, _converted(arrays, rule.dtype), rule, static)
             # The second search is slow to compile, so outside a trace it waits until it is needed.
             outcome = search(traced)
@@ -80,10 +89,39 @@ def _shape_only(x: Array) -> np.ndarray:
 
 def _obstacle(platforms: set[str]) -> str | None:
     if platforms != {"cpu"}:
-        return "with JAX it runs on a CPU only"
-    if buffer_callback is None:
-        return "this JAX has no jax.experimental.buffer_callback"
-    return probe.numba_failure()
+        return "with JAX it runs on a CPU or on NVIDIA's GPUs only"
+    return _no_callback() or probe.numba_failure()
+
+
+def _no_callback() -> str | None:
+    return None if buffer_callback else "this JAX has no jax.experimental.buffer_callback"
+
+
+def _obstacle_on_gpu(devices: set[Any], rule: Rule, request: Request) -> str | None:
+    if len(devices) > 1:
+        return "the input is spread over several GPUs, where it runs only inside jax.shard_map"
+    if failure := _no_callback() or probe.borrowed_cupy_failure():
+        return failure
+    from ..cupy import xla
+
+    return xla.obstacle(devices or jax.local_devices(), rule, request.kernel, _by_fused_kernels)
+
+
+def failure_on_gpu() -> str | None:
+    """Why the fused kernels cannot run on JAX's GPUs, in float32, or None."""
+    if jax.default_backend() != _GPU:
+        return _obstacle({jax.default_backend()})
+    if failure := _no_callback() or probe.borrowed_cupy_failure():
+        return failure
+    from ..cupy import selfcheck, xla
+
+    rule = selfcheck.plain_rule("float32")
+    return xla.obstacle(jax.local_devices(), rule, "compiled", _by_fused_kernels)
+
+
+def _by_fused_kernels(arrays: Arrays, rule: Rule) -> Outcome:
+    with precision(rule.dtype):
+        return jax.jit(partial(_in_xla, rule=rule, request=None, by_qr_too=False))(arrays)
 
 
 def _converted(arrays: Arrays, dtype: str) -> Arrays:
@@ -100,11 +138,16 @@ def _select(arrays: Arrays, rule: Rule, request: Request, by_qr_too: bool) -> Ou
     def search(arrays: Arrays) -> Outcome:
         if not math.prod(whole_batch(arrays)):
             return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), _shapes(arrays, rule))
-        return (
-            _in_xla(arrays, rule, request, by_qr_too)
-            if request.kernel == "portable"
-            else _on_host(arrays, rule, request)
+        if request.kernel == "portable":
+            return _in_xla(arrays, rule, request, by_qr_too)
+        if request.backend != "cupy":
+            return _on_host(arrays, rule, request)
+        # A trace does not know its device, so the portable kernel is there for any but a GPU.
+        fused, portable = (
+            partial(_in_xla, rule=rule, request=x, by_qr_too=by_qr_too)
+            for x in (None, request.settled("portable"))
         )
+        return lax.platform_dependent(arrays, default=portable, **{_CUDA: fused})
 
     @search.def_vmap
     def _(size: int, mapped: list[dict[str, bool]], arrays: Arrays) -> tuple[Outcome, Outcome]:
@@ -134,27 +177,36 @@ def _on_host(arrays: Arrays, rule: Rule, request: Request) -> Outcome:
     return varying_as(buffer_callback(call, _shapes(arrays, rule))(arrays), arrays)
 
 
-def _in_xla(arrays: Arrays, rule: Rule, request: Request, by_qr_too: bool) -> Outcome:
+def _in_xla(arrays: Arrays, rule: Rule, request: Request | None, by_qr_too: bool) -> Outcome:
+    """Search by the portable kernel that suits the `request`; or without one, by the fused."""
     layout = Layout(arrays, rule.drop_missing)
-    work = selector.describe(layout, rule)
-    kernel = selector.choose(work, request, "jax")
+    p, n, cell = rule.p, layout.rows, np.dtype(rule.dtype).itemsize
+    reading = Reading(layout.is_wide)
+    if request is None:
+        from ..cupy import xla
+
+        entry, reading = xla.search, reading._replace(fused=xla.sums)
+        workspace = size_of(outcome_layout(rule).values()) + 4 * cell * p
+    else:
+        work = selector.describe(layout, rule)
+        kernel = selector.choose(work, request, "jax")
+        entry, workspace = kernel.entry, workspace_bytes(kernel, work, fixed_shapes=True)
 
     def search_block(grid: Grid, shape: tuple[int, int]) -> Outcome:
         grid = typed(grid, rule.dtype)
-        problems, dropped = prepare(grid, shape, rule, Reading(layout.is_wide), f_quantile)
+        problems, dropped = prepare(grid, shape, rule, reading, f_quantile)
         loops = TracedLoops(problems)
-        outcome = kernel.entry(problems, rule, loops)
+        outcome = entry(problems, rule, loops)
         if rule.on_tiny_rss and by_qr_too:  # Its loop has no turn unless a problem needs one.
             outcome = resolve(outcome, grid, shape, problems, rule, loops)
         return outcome._replace(n=problems.n, dropped=dropped)
 
-    p, n, cell = rule.p, layout.rows, np.dtype(rule.dtype).itemsize
     with jax.default_matmul_precision("highest"):
         return map_blocks(
             search_block,
             layout,
             design_bytes=cell * p * (n + (0 if layout.is_wide else p)),
-            problem_bytes=cell * n + workspace_bytes(kernel, work, fixed_shapes=True),
+            problem_bytes=cell * n + workspace,
             one_design=layout.is_wide,
         )
 
@@ -167,9 +219,12 @@ def summarise(arrays: Arrays, dtype: str, drop_missing: bool) -> moments.Sums:
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _summarise(arrays: dict[str, Array], dtype: str, drop_missing: bool) -> moments.Sums:
-    layout = Layout(typed(arrays, dtype), drop_missing)
-    data = observations(layout.grid(layout.whole()), drop_missing)
-    with jax.default_matmul_precision("highest"):
-        return restore_sums(
-            layout, moments.summarise_in_tiles(data, dtype, None, drop_missing=drop_missing)
-        )
+    def sums(arrays: Arrays, drop_missing: bool) -> moments.Sums:
+        layout = Layout(typed(arrays, dtype), drop_missing)
+        data = observations(layout.grid(layout.whole()), drop_missing)
+        with jax.default_matmul_precision("highest"):
+            return restore_sums(
+                layout, moments.summarise_in_tiles(data, dtype, None, drop_missing=drop_missing)
+            )
+
+    return sums_with_gradient(sums, arrays, dtype, drop_missing)

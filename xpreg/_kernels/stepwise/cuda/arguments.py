@@ -1,4 +1,4 @@
-"""The arguments of the fused kernel: NumPy records with the layout of the structs in search.cu."""
+"""The arguments of the fused search: NumPy records with the layout of the structs in search.cu."""
 
 from functools import cache
 from typing import Any
@@ -6,64 +6,64 @@ from typing import Any
 import numpy as np
 
 from ...._arrays import Array
+from ...cuda import by_value, struct
 from ...problem.problems import OUTCOME_FIELDS, PROBLEM_FIELDS, Outcome, Problems
 from ...problem.rule import Rule, Tolerances
 
-_VIEW = np.dtype([("data", "u8"), ("row_stride", "i8"), ("column_stride", "i8")], align=True)
+_VIEW = struct(("u8", "data"), ("i8", "row_stride column_stride"))
+_INDICES = struct(("u8", "data"), ("i8", "stride"), ("?", "narrow"))
 _EXACT = {name: x.dtype for name, x in (PROBLEM_FIELDS | OUTCOME_FIELDS).items() if x.dtype}
-_EXACT["offset"] = "int64"
+
+WORKSPACE = struct(("u8", "scratch ledger"), ("i4", "resident turn"), ("u4", "ticks"))
 
 
 @cache
 def structs(real: str) -> dict[str, np.dtype]:
     """The type of each argument, in order, by the name of its struct."""
-
-    def record(*runs: tuple[Any, str]) -> np.dtype:
-        return np.dtype(
-            [(name, kind) for kind, names in runs for name in names.split()], align=True
-        )
-
     return {
-        "Problems": record(
+        "Problems": struct(
             (_VIEW, "matrix enter remove xx xy yx yy x_mean y_mean n weight divisor"),
-            (_VIEW, "offset design status force start exclude"),
-            ("i8", "count order stride"),
+            (_INDICES, "offset design"),
+            (_VIEW, "status force start exclude"),
+            ("i8", "order"),
+            ("i4", "count stride"),
         ),
-        "Rule": record(
+        "Rule": struct(
             ("i4", "p max_features max_size max_steps capacity on_refusal on_tiny_rss"),
-            ("?", "forward backward greedy intercept untrusted_matrix trace"),
+            ("?", "forward backward greedy intercept untrusted_matrix lenient trace"),
         ),
-        "Tolerances": record((real, " ".join(Tolerances._fields))),
-        "Outcome": record(
+        "Tolerances": struct((real, " ".join(Tolerances._fields))),
+        "Outcome": struct(
             (_VIEW, "coef stderr f_ratio intercept intercept_stderr rss r2 df path_f path_rss"),
             (_VIEW, "n_steps status path_move selected"),
         ),
-        "Workspace": record(("u8", "scratch"), ("i4", "resident")),
+        "Workspace": WORKSPACE,
     }
 
 
-def pack(
-    problems: Problems, rule: Rule, out: Outcome, scratch: Array, resident: int
-) -> tuple[np.ndarray, ...]:
-    """Arrays of one record each, which CuPy passes by value. They hold bare device addresses."""
-    matrix = problems.source.matrix
+def pack(problems: Problems, rule: Rule, out: Outcome) -> tuple[np.ndarray, ...]:
+    """All the arguments but the workspace. They hold bare device addresses."""
+    matrix, kinds = problems.source.matrix, structs(rule.dtype)
     sizes = {"matrix": matrix, "count": problems.yy.shape[0], "order": matrix.shape[1]}
     values = {
         "Problems": problems._asdict() | problems.thresholds._asdict() | sizes,
-        "Rule": {name: getattr(rule, name) for name in structs(rule.dtype)["Rule"].names or ()},
+        "Rule": {name: getattr(rule, name) for name in kinds["Rule"].names or ()},
         "Tolerances": rule.tol._asdict(),
         "Outcome": out._asdict(),
-        "Workspace": {"scratch": scratch.data.ptr, "resident": resident},
     }
 
-    def field(struct: str, name: str, kind: np.dtype) -> Any:
-        value = values[struct][name]
-        return _view(name, value, _EXACT.get(name, rule.dtype)) if kind == _VIEW else value
+    def member(name: str, kind: np.dtype, x: Any) -> Any:
+        if kind == _VIEW:
+            return _view(name, x, _EXACT.get(name, rule.dtype))
+        if kind == _INDICES:  # JAX has no int64 unless it has float64.
+            narrow = x.dtype == "int32"
+            return (*_view(name, x, "int32" if narrow else "int64")[:2], narrow)
+        return x
 
-    return tuple(
-        np.array([tuple(field(struct, name, record[name]) for name in record.names or ())], record)
-        for struct, record in structs(rule.dtype).items()
-    )
+    def record(kind: np.dtype, given: dict[str, Any]) -> np.ndarray:
+        return by_value(kind, {x: member(x, kind[x], given[x]) for x in kind.names or ()})
+
+    return tuple(record(kinds[name], given) for name, given in values.items())
 
 
 def _view(name: str, x: Array | None, dtype: str) -> tuple[int, int, int]:

@@ -1,5 +1,6 @@
 // The deferred sweep of ../search.py, fused: a team of threads takes a problem from its covariance
-// matrix to its fitted model, and then starts on another.
+// matrix to its fitted model, and then draws another. When the launch's time is up, it puts its
+// search aside between two steps, and the next launch takes that up again.
 //
 // A team is part of a warp, a warp, or a block. Its thread of rank r owns the columns r, r + size,
 // ..., so reads of a row coalesce, and only a column's owner ever writes to its entries. All threads
@@ -24,13 +25,25 @@ struct View {
     __device__ explicit operator bool() const { return data != nullptr; }
 };
 
+struct Indices {
+    const void* data;
+    int64 stride;
+    bool narrow;  // They have 32 bits.
+
+    __device__ int64 operator()(int64 i) const {
+        return narrow ? static_cast<const int*>(data)[i * stride]
+                      : static_cast<const int64*>(data)[i * stride];
+    }
+};
+
 // These four hold the fields of the Python classes of the same names.
 struct Problems {
     View<const real> matrix, enter, remove, xx, xy, yx, yy, x_mean, y_mean, n, weight, divisor;
-    View<const int64> offset, design;
+    Indices offset, design;
     View<const int> status;
     View<const bool> force, start, exclude;
-    int64 count, order, stride;  // B; the q of `Gram`; the stride of `Thresholds`
+    int64 order;        // The q of `Gram`.
+    int count, stride;  // B, and the stride of `Thresholds`.
 };
 
 struct Outcome {
@@ -46,18 +59,41 @@ struct Tolerances {
 
 struct Rule {
     int p, max_features, max_size, max_steps, capacity, on_refusal, on_tiny_rss;
-    bool forward, backward, greedy, intercept, untrusted_matrix, trace;
+    bool forward, backward, greedy, intercept, untrusted_matrix, lenient, trace;
 };
 
-// Each team works in rows of p + TAIL numbers: VECTORS rows of vectors, and then the history. The
-// first `resident` rows are in shared memory, and the rest in `scratch`.
+// A search that has paused. Its vectors, its history and its RSS are in the scratch.
+struct Bookmark {
+    int turn;  // The launch that is to go on with it.
+    int b, status, size, n_steps, length, waiting, just_added;
+};
+
+// It starts as zeros. It has the room of a bookmark, and if time is limited each team's follows.
+struct Ledger {
+    int drawn;   // Problems, in order.
+    int pauses;  // In all launches so far.
+};
+
+static_assert(sizeof(Bookmark) == BOOKMARK * sizeof(int), "a bookmark is not as allocated");
+
+// Each team works in rows of p + TAIL numbers: VECTORS rows of vectors, and then the history. All
+// have a place in `scratch`, but the first `resident` rows are in shared memory while it runs.
 struct Workspace {
     real* scratch;
+    int* ledger;
     int resident;
+    int turn;        // The number of this launch, from 1.
+    unsigned ticks;  // How long it may run.
+
+    __device__ bool is_limited() const { return ticks != ~0u; }
+    __device__ Ledger& head() const { return *reinterpret_cast<Ledger*>(ledger); }
+    __device__ int team() const { return blockIdx.x * blockDim.y + threadIdx.y; }
+    __device__ Bookmark& bookmark() const { return reinterpret_cast<Bookmark*>(ledger)[1 + team()]; }
 };
 
 __device__ inline real infinite() { return __int_as_float(0x7f800000); }
 __device__ inline real not_a_number() { return __int_as_float(0x7fc00000); }
+__device__ inline unsigned now() { return unsigned(clock64()); }
 __device__ inline real larger(real a, real b) { return a > b ? a : b; }
 
 // The threads that share a problem: a power of two of them, along the block's x axis.
@@ -84,11 +120,12 @@ struct Team {
         for (int distance = 1; distance < size && distance < WARP; distance *= 2)
             x = combine(x, __shfl_xor_sync(lanes, x, distance));
         if (size <= WARP) return x;
-        if (rank % WARP == 0) shared_memory[rank / WARP] = x;
+        T* const warps = reinterpret_cast<T*>(shared_memory);
+        if (rank % WARP == 0) warps[rank / WARP] = x;
         sync();
-        x = T(shared_memory[0]);
+        x = warps[0];
 #pragma unroll 1
-        for (int warp = 1; warp < size / WARP; ++warp) x = combine(x, T(shared_memory[warp]));
+        for (int warp = 1; warp < size / WARP; ++warp) x = combine(x, warps[warp]);
         sync();
         return x;
     }
@@ -129,27 +166,41 @@ struct Search {
     const Rule& rule;
     const Tolerances& tol;
     const Outcome& out;
-    const int64 b;
-    real* const near;  // The workspace's rows in shared memory,
-    real* const far;   // and those in global memory.
-    const int resident;
+    const Workspace& work;
+    const unsigned launched;  // By the clock.
+    const int b;
 
     const Team team{};
-    const int p = rule.p;
-    real* const scale = row(0);  // 1 / standard deviation; 0 for an excluded or constant column
-    real* const diagonal = row(1);
-    real* const response = row(2);
-    Column* const columns = reinterpret_cast<Column*>(row(VECTORS - 1));
+    const int p = rule.p, width = p + TAIL;
+    real* const scale = vector(0);  // 1 / standard deviation; 0 for an excluded or constant column
+    real* const diagonal = vector(1);
+    real* const response = vector(2);
+    Column* const columns = reinterpret_cast<Column*>(vector(VECTORS - 1));
 
     const real spread = sqrt(in.yy(b));
     int status = in.status(b), size = 0, n_steps = 0, length = 0;
+    bool waiting = in.force || in.start, just_added = false;
     real rss = 1;
 
-    __device__ real* row(int i) const {
-        const int width = p + TAIL;
-        return i < resident ? near + i * width : far + int64(i - resident) * width;
+    // A row in shared memory, and in global. No pointer may be to either, as the compiler would
+    // then use the slower generic loads; so the place of the vectors is fixed when it compiles.
+    __device__ real* near(int i) const {
+        return shared_memory + MAX_THREADS / WARP + (threadIdx.y * work.resident + i) * width;
     }
-    __device__ real* history(int t) const { return row(VECTORS + t); }
+    __device__ real* far(int i) const {
+        return work.scratch + (int64(work.team()) * (VECTORS + rule.capacity) + i) * width;
+    }
+    __device__ real* vector(int i) const { return NEAR ? near(i) : far(i); }
+
+    // Entry j of sweep t in the history.
+    __device__ bool is_near(int t) const { return NEAR && VECTORS + t < work.resident; }
+    __device__ real past(int t, int j) const {
+        return is_near(t) ? near(VECTORS + t)[j] : far(VECTORS + t)[j];
+    }
+    __device__ void keep(int t, int j, real x) const {
+        if (is_near(t)) near(VECTORS + t)[j] = x;
+        else far(VECTORS + t)[j] = x;
+    }
 
     __device__ bool failed() const { return status & FAILED; }
     __device__ bool inside(int j) const { return columns[j].role >= INSIDE; }
@@ -162,13 +213,36 @@ struct Search {
         return diagonal[j] > tol.pivot_noise || fabs(response[j]) > tol.product_noise;
     }
 
+    __device__ bool explains_too_much(int j) const {
+        const real slack = tol.indefinite;
+        return response[j] * response[j] > (fabs(diagonal[j]) + slack) * (fabs(rss) + slack);
+    }
+
+    // Whether a lenient rule keeps a column out, because it would make the matrix indefinite.
+    __device__ bool is_passed_over(int j) const {
+        if (!rule.lenient) return false;
+        const real d = diagonal[j];
+        const bool overdraws = d > tol.collinear && response[j] * response[j] > d * rss;
+        return overdraws || d < -tol.indefinite || explains_too_much(j);
+    }
+
+    __device__ bool is_independent(int j) const {
+        return diagonal[j] > tol.collinear && !is_passed_over(j);
+    }
+
     __device__ void flag(bool condition, int fault) {
         if (condition && !failed()) status |= fault;
     }
 
-    __device__ void run() {
-        standardise();
-        if (!failed()) search();
+    // Returns false if the search has paused.
+    __device__ bool run(bool resumed) {
+        if (resumed) {
+            resume();
+        } else {
+            standardise();
+            restart();
+        }
+        if (!failed() && !search(resumed)) return false;
         if (!failed()) judge_rss();
         if (failed()) {
             report_failure();
@@ -177,6 +251,44 @@ struct Search {
             report_fit();
         }
         if (rule.trace) pad_path();
+        return true;
+    }
+
+    __device__ void pause() const {
+        team.sync();
+        copy_resident_rows<true>();
+        if (team.rank > 0) return;
+        far(0)[p] = rss;
+        work.bookmark() = {work.turn + 1, b, status, size, n_steps, length, waiting, just_added};
+        atomicAdd(&work.head().pauses, 1);
+    }
+
+    __device__ void resume() {
+        const Bookmark& at = work.bookmark();
+        status = at.status, size = at.size, n_steps = at.n_steps, length = at.length;
+        waiting = at.waiting, just_added = at.just_added, rss = far(0)[p];
+        copy_resident_rows<false>();
+    }
+
+    template <bool away>
+    __device__ void copy_resident_rows() const {
+        const auto copy = [](auto& here, auto& there) { away ? there = here : here = there; };
+#pragma unroll 1
+        for (int i = 0; NEAR && i < work.resident && i < VECTORS + length; ++i) {
+            if (i == VECTORS - 1) {
+                FOR_OWN(j, p) copy(columns[j], reinterpret_cast<Column*>(far(i))[j]);
+            } else {
+                FOR_OWN(j, i < VECTORS ? p : p + FACTOR) copy(near(i)[j], far(i)[j]);
+            }
+        }
+    }
+
+    // Whether a sum of squares is so small that underflow could pass for constancy. The `size`
+    // is the norm of the column's mean. This is `_unless_underflow` of sums/prepare.py.
+    __device__ bool is_lost(real squares, real size) const {
+        constexpr real least = 1024 * LEAST_NORMAL;
+        if (rule.untrusted_matrix || !(squares < least)) return false;
+        return size < sqrt(least) / tol.constant && squares + size > 0;
     }
 
     // Find the scales, and check all that can be checked before the search.
@@ -186,6 +298,8 @@ struct Search {
         const bool responds = spread > rounding_of_mean * fabs(y_mean);
         bool finite = isfinite(in.yy(b)) && isfinite(y_mean);
         finite = finite && isfinite(in.n(b)) && isfinite(in.weight(b));
+        const real root = sqrt(in.weight(b));
+        finite = finite && !is_lost(in.yy(b), fabs(y_mean) * root);
         bool improper = in.yy(b) < 0, constant = false;
 
         FOR_OWN(j, p) {
@@ -197,6 +311,7 @@ struct Search {
             const real xx = in.xx(b, j), xy = in.xy(b, j), yx = in.yx ? in.yx(b, j) : xy;
             const real mean = in.x_mean ? in.x_mean(b, j) : 0, deviation = sqrt(xx);
             finite = finite && isfinite(xx) && isfinite(xy) && isfinite(yx) && isfinite(mean);
+            finite &= !is_lost(xx, !rule.intercept && xy != 0 ? LEAST_NORMAL : fabs(mean) * root);
             improper |= xx < 0;
             if (deviation > rounding_of_mean * fabs(mean)) {
                 scale[j] = 1 / deviation;
@@ -232,15 +347,18 @@ struct Search {
         bool drop = false;
     };
 
-    // Move until no move is left.
-    __device__ void search() {
-        bool waiting = in.force || in.start, just_added = false;
-        restart();
-        while (is_sound()) {
+    // Move until no move is left; or else pause, and return false. It is not to pause at once if
+    // it has just `resumed`, so that every launch gets somewhere.
+    __device__ bool search(bool resumed) {
+        for (; is_sound(); resumed = false) {
+            if (work.is_limited() && !resumed && team.any(now() - launched >= work.ticks)) {
+                pause();
+                return false;
+            }
             Move move = waiting ? next_in_queue() : Move{};
             waiting = move.priority > 0;
             if (!waiting) move = best_move(just_added);
-            if (move.k < 0) return;
+            if (move.k < 0) break;
             if (length == rule.capacity) {
                 restart();
                 waiting = true;
@@ -249,14 +367,19 @@ struct Search {
                 ++n_steps;
             }
         }
+        return true;
     }
 
     // Whether the swept matrix can still be a covariance's. If not, the problem fails.
     __device__ bool is_sound() {
-        bool sound = !(rss < -tol.indefinite);
-        FOR_OWN(j, p)
-            sound &= isfinite(diagonal[j]) && (inside(j) || diagonal[j] >= -tol.indefinite);
+        const real lowest = rule.lenient ? -infinite() : -tol.indefinite;
+        bool sound = !(rss < lowest), contradicted = false;
+        FOR_OWN(j, p) {
+            sound &= isfinite(diagonal[j]) && (inside(j) || diagonal[j] >= lowest);
+            contradicted |= is_passed_over(j) && !inside(j);
+        }
         if (team.any(!sound)) diagnose();
+        flag(rule.lenient && team.any(contradicted), INCONSISTENT);
         return !failed();
     }
 
@@ -274,7 +397,7 @@ struct Search {
         int top = 0, k = p;
         FOR_OWN(j, p) {
             const int priority = columns[j].priority;
-            if (priority != REPLAYED && !(room && diagonal[j] > tol.collinear)) {
+            if (priority != REPLAYED && !(room && is_independent(j))) {
                 left_out |= priority > 0;
                 barred |= priority > 0 && room && stands_clear(j);
                 columns[j].priority = 0;
@@ -292,7 +415,7 @@ struct Search {
     // The fall in RSS from dropping or adding column j, or minus infinity if that is not allowed.
     __device__ real score(int j, bool drop) const {
         const Role role = columns[j].role;
-        const bool allowed = drop ? role == INSIDE : role == OPEN && diagonal[j] > tol.collinear;
+        const bool allowed = drop ? role == INSIDE : role == OPEN && is_independent(j);
         return allowed ? response[j] * response[j] / diagonal[j] : -infinite();
     }
 
@@ -367,10 +490,9 @@ struct Search {
         const real d = diagonal[k], v = response[k], own = scale[k], weight = 1 / d;
         bool skew = false;
         FOR_OWN(t, length) {
-            real* const u = history(t);
-            u[p + FACTOR] = u[k] * u[p + WEIGHT];
+            keep(t, p + FACTOR, past(t, k) * past(t, p + WEIGHT));
             if (rule.untrusted_matrix) {
-                const int i = int(u[p + PIVOT]);
+                const int i = int(past(t, p + PIVOT));
                 const real gap = in.matrix(top + k, i) - in.matrix(top + i, k);
                 skew |= fabs(gap) * scale[i] * own > tol.asymmetry;
             }
@@ -378,15 +500,10 @@ struct Search {
         team.sync();
 
         // Rebuild row k at the end of the history, and put it to Clarke's test.
-        real* const u = history(length);
         bool inflated = false, finite = true;
         FOR_OWN(j, p) {
-            real x = 0;
-            if (scale[j] > 0) {
-                x = in.matrix(top + k, j) * scale[j] * own;
-                for (int t = 0; t < length; ++t) x -= history(t)[p + FACTOR] * history(t)[j];
-            }
-            u[j] = j == k ? d - (d < 0 ? -1 : 1) : x;
+            const real x = scale[j] > 0 ? swept(in.matrix(top + k, j) * scale[j] * own, j) : 0;
+            keep(length, j, j == k ? d - (d < 0 ? -1 : 1) : x);
             inflated |= inside(j) && (x * x * weight - diagonal[j]) * tol.collinear > 1;
             finite &= isfinite(x);
         }
@@ -406,19 +523,31 @@ struct Search {
         return true;
     }
 
+    // Entry j of the pivot's row after the sweeps so far, given what it was before them.
+    __device__ real swept(real x, int j) const {
+        int t = 0;
+#pragma unroll 1
+        for (const real* u = near(VECTORS); t < length && is_near(t); ++t, u += width)
+            x -= u[p + FACTOR] * u[j];
+#pragma unroll 1
+        for (const real* u = far(VECTORS + t); t < length; ++t, u += width)
+            x -= u[p + FACTOR] * u[j];
+        return x;
+    }
+
     // Apply the row that has just been rebuilt, and keep it in the history.
     __device__ void sweep(const Move move, real v, real weight) {
-        real* const u = history(length);
         FOR_OWN(j, p) {
             if (j == move.k) {
                 diagonal[j] = -weight;
                 response[j] = v * fabs(weight);
                 columns[j] = {move.drop ? OPEN : in.force && in.force(b, j) ? FIXED : INSIDE, 0};
-                u[p + WEIGHT] = weight;
-                u[p + PIVOT] = real(j);
+                keep(length, p + WEIGHT, weight);
+                keep(length, p + PIVOT, real(j));
             } else {
-                diagonal[j] -= u[j] * u[j] * weight;
-                response[j] -= u[j] * (v * weight);
+                const real u = past(length, j);
+                diagonal[j] -= u * u * weight;
+                response[j] -= u * (v * weight);
                 if (move.drop && columns[j].role == REFUSED) columns[j].role = OPEN;
             }
         }
@@ -436,15 +565,13 @@ struct Search {
 
     // The last check of the matrix, and the recognition of a perfect fit.
     __device__ void judge_rss() {
-        const real slack = fabs(rss) + tol.indefinite;
         real norm = 0;
         bool excess = false;
         FOR_OWN(j, p) {
-            const real square = response[j] * response[j];
-            if (inside(j)) norm += square;
-            else excess |= square > (fabs(diagonal[j]) + tol.indefinite) * slack;
+            if (inside(j)) norm += response[j] * response[j];
+            else excess |= explains_too_much(j);
         }
-        flag(rule.untrusted_matrix && team.any(excess), NOT_COVARIANCE);
+        flag(rule.untrusted_matrix && !rule.lenient && team.any(excess), NOT_COVARIANCE);
         norm = team.sum(norm);
         flag(rss < tol.resolution * (1 + norm), rule.on_tiny_rss);
         if (rss <= tol.floor * (1 + norm / 8)) {
@@ -459,7 +586,7 @@ struct Search {
             const real unit = scale[j] * spread, pivot = fabs(diagonal[j]);
             const real change = response[j] * response[j] / pivot;
             const bool chosen = inside(j);
-            const bool may_enter = columns[j].role == OPEN && diagonal[j] > tol.collinear;
+            const bool may_enter = columns[j].role == OPEN && is_independent(j);
             const real rss_big = larger(chosen ? rss : rss - change, tol.floor);
             const real f_ratio = change * (chosen ? df() : df() - 1) / rss_big;
             out.selected(b, j) = chosen;
@@ -495,14 +622,13 @@ struct Search {
     __device__ real leverage_of(real* z) const {
         real leverage = 0;
         for (int t = 0; t < length; ++t) {
-            const real* const u = history(t);
             team.sync();
-            const int k = int(u[p + PIVOT]);
-            const real weight = u[p + WEIGHT], z_k = z[k];
+            const int k = int(past(t, p + PIVOT));
+            const real weight = past(t, p + WEIGHT), z_k = z[k];
             team.sync();
             leverage += z_k * z_k * weight;
             FOR_OWN(j, p)
-                z[j] = j == k ? z_k * fabs(weight) : z[j] - u[j] * (z_k * weight);
+                z[j] = j == k ? z_k * fabs(weight) : z[j] - past(t, j) * (z_k * weight);
         }
         return leverage;
     }
@@ -538,10 +664,14 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, MIN_BLOCKS) stepwise(
     const Outcome out,
     const Workspace work
 ) {
-    const int width = rule.p + TAIL, spilled = VECTORS + rule.capacity - work.resident;
-    const int64 team = int64(blockIdx.x) * blockDim.y + threadIdx.y;
-    real* const near = shared_memory + MAX_THREADS / WARP + threadIdx.y * work.resident * width;
-    real* const far = work.scratch + team * spilled * width;
-    for (int64 b = team; b < problems.count; b += int64(gridDim.x) * blockDim.y)
-        Search{problems, rule, tol, out, b, near, far, work.resident}.run();
+    const Team team{};
+    const unsigned launched = now();
+    bool resumed = work.is_limited() && work.bookmark().turn == work.turn;
+    for (;; resumed = false) {
+        int b = problems.count;
+        if (resumed) b = work.bookmark().b;
+        else b = team.least(team.rank == 0 ? atomicAdd(&work.head().drawn, 1) : b);
+        if (b >= problems.count) return;
+        if (!Search{problems, rule, tol, out, work, launched, b}.run(resumed)) return;
+    }
 }
