@@ -1,10 +1,7 @@
 """Run the QR kernels in the way that suits each library."""
 
 import math
-import sys
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -38,30 +35,8 @@ def run(kernel: Callable[..., Result], like: Array, *arrays: Any, **static: Any)
         from .jax.linalg import run_compiled
 
         return run_compiled(kernel, arrays, static)
-    with quiet(), on_device_of(like), _without_tf32() if library(like) == "cupy" else nullcontext():
+    with quiet(), on_device_of(like):
         return kernel(*arrays, **static)
-
-
-_compute_type_lock = threading.RLock()
-
-
-@contextmanager
-def _without_tf32() -> Iterator[None]:
-    """Have CuPy multiply float32 in float32, whatever ``CUPY_TF32`` says.
-
-    The setting is the whole process's, and is read when a product is launched.
-    """
-    linalg = sys.modules.get("cupy._core._routines_linalg")
-    if linalg is None:
-        yield
-        return
-    with _compute_type_lock:
-        before = linalg.get_compute_type("float32")
-        linalg.set_compute_type("float32", linalg.COMPUTE_TYPE_DEFAULT)
-        try:
-            yield
-        finally:
-            linalg.set_compute_type("float32", before)
 
 
 def qr_across_batch(a: Array) -> tuple[Array, Array]:

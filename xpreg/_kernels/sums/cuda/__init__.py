@@ -131,7 +131,8 @@ def summarise(
 def _by_cublas(data: Observations, plan: Plan, kernel: Callable[[str], Function]) -> Sums:
     """The sums in float64, from one centred copy."""
     xp, (D, n, p, columns) = namespace(data.X), plan[:4]
-    w, count, dropped, status = row_weights(data, plan.drop_missing, xp.float64)
+    first = xp.astype(data.y[:, :1, :], xp.float64, copy=False)
+    w, count, dropped, status = row_weights(data._replace(y=first), plan.drop_missing)
     # Each thread merges the means of all runs, so they are no more than the rows in one.
     plan = plan.in_runs(min(n // GPU_STRIP_ROWS, math.isqrt(n)))
     shapes = {"X": (D, n, p), "y": (D, columns - p, n), "squares": (D, plan.runs, columns - p)}
