@@ -32,7 +32,7 @@ class Part(NamedTuple):
 PARTS = {
     "search": Part("xpreg._kernels.stepwise.numba.search", "solve", 8.0),
     "across": Part("xpreg._kernels.stepwise.numba.across", "solve", 8.0),
-    "subsets": Part("xpreg._kernels.subsets.numba.tree", "solve", 8.0),
+    "subsets": Part("xpreg._kernels.subsets.numba.tree", "solve", 12.0),
     "products": Part("xpreg._kernels.numba.products", "accumulate", 3.0),
 }
 DTYPES = ("float64", "float32")

@@ -18,6 +18,12 @@ _INFLATION, _BETA, _FORCED_INFLATION, _FORCED_BETA, _WEIGHT, _RESPONSE, _PRODUCT
 
 
 @part
+def plain(number: int) -> int:
+    """A constant as any integer. For a bare one, Numba compiles each callee a second time."""
+    return number + 0
+
+
+@part
 def _residual(w: Any, size: int, at: int) -> tuple[float, float]:
     """The pivot of the column `at` a place, and its product with the residuals of the model."""
     row, new = cell(w.tables, 0, at), address(w.inverse, size)
@@ -48,7 +54,7 @@ def _enter(w: Any, size: int, at: int, pivot: float, response: float) -> None:
 @part
 def enter_forced(rule: Any, w: Any, n: float) -> tuple[int, float]:
     """Make the model that every subset adds to. Returns its remark, and its `safety`."""
-    problem, size, rss, status, highest = w.problem[0], 0, 1.0, 0, 1.0
+    problem, size, rss, status, highest = w.problem[0], plain(0), 1.0, 0, 1.0
     for at in range(problem.free + 1, problem.last + 1):
         pivot, response = _residual(w, size, at)
         inflation = 1 / pivot

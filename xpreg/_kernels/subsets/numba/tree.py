@@ -19,7 +19,7 @@ from ...numba.compiling import entry, part
 from ...numba.formulas import stands_clear
 from ...numba.references import by_reference
 from ...numba.simd import address, cell, keep_loops_rolled, lanes, largest, load, peek
-from .models import clear_answers, enter_forced, offer
+from .models import clear_answers, enter_forced, offer, plain
 from .nodes import (
     copy_table,
     eliminate,
@@ -73,7 +73,7 @@ def _try_seeds(rule: Any, w: Any, found: Any) -> None:
         for at in range(1, problem.free + 1):
             j = w.column[at]
             w.member[j] = i < found.seeds.shape[1] and found.seeds[problem.index, i, j]
-        offer(rule, w, found, 0.0, 0, 0.0)
+        offer(rule, w, found, 0.0, problem.forced, 0.0)  # With no safety, it is fitted.
 
 
 @part
@@ -107,7 +107,7 @@ def _repeats_a_column(rule: Any, w: Any, at: int) -> bool:
 @part
 def _walk(rule: Any, w: Any, found: Any, stop: Any) -> int:
     """Go through the tree, depth first. Returns a fault, or the remark `STEP_LIMIT`."""
-    level, opened, status, is_new = _ROOT, 0, 0, True
+    level, opened, status, is_new = plain(_ROOT), 0, 0, True
     while level >= _ROOT:
         node = w.nodes[level]
         if is_new:
