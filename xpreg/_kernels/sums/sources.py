@@ -19,6 +19,7 @@ from .moments import (
     summarise,
     summarise_in_tiles,
 )
+from .scores import covariances, from_scores
 
 
 class Reading(NamedTuple):
@@ -104,6 +105,7 @@ SOURCES = {
         response_column=lambda grid: grid["cov"][..., :-1, -1],
         divisor=lambda sums, rule: sums.n - rule.ddof,
     ),
+    "scores": Source(from_scores, response_column=covariances, divisor=lambda sums, _: sums.n - 1),
     "sums": Source(_from_sums),
     # The rows serve only the second search, so any will do that have the same sums.
     "sums_and_rows": Source(_from_sums, rows=observations),
