@@ -14,6 +14,7 @@ from ..._kernels.problem.problems import Outcome, Problems, outcome_layout
 from ..._kernels.problem.rule import Rule
 from ..._kernels.stepwise.second_search import needs_another, resolve
 from ..._kernels.sums import costs, weightings
+from ..._kernels.sums.downdate import downdated
 from ..._kernels.sums.gaps import Gaps, pick
 from ..._kernels.sums.moments import least_rows
 from ..._kernels.sums.prepare import from_sums, prepare
@@ -129,7 +130,7 @@ def _weighs_together(layout: Layout, p: int) -> bool:
 
 
 def _reads_in_place(layout: Layout, engine: Engine) -> bool:
-    return layout.is_wide and engine.reads_in_place and library(engine.like) == "numpy"
+    return layout.is_wide and engine.portable and library(engine.like) == "numpy"
 
 
 def _design_bytes(layout: Layout, rule: Rule, engine: Engine) -> int:
@@ -191,8 +192,10 @@ class _Search(NamedTuple):
         """Search on downdated sums. What they cannot settle starts again from its own rows."""
         rule, cells, wide = self.rule, self.engine.memory // 8, self.reading.wide
         options = {name: x for name, x in grid.items() if not has_rows(name)}
-        left = np.ones(len(out.status), bool)
-        for which, sums, design in () if wide else gaps.downdated(rule.dtype, cells // 2):
+        left, compiled = np.ones(len(out.status), bool), not self.engine.portable
+        for which, sums, design in (
+            () if wide else downdated(gaps, rule.dtype, cells // 8, compiled)
+        ):
             if self.stop[0]:
                 return
             shape = len(which), 1

@@ -36,7 +36,7 @@ class Engine(NamedTuple):
     multiply: Multiply = products
     fused: Fused | None = None  # These two are as in `Reading`.
     checks: bool = True
-    reads_in_place: bool = False  # Whether the kernel takes any row source.
+    portable: bool = False  # Then the kernel takes any row source, and no compiled part may run.
 
 
 def portable_engine(kernel: Kernel, work: Work, like: Array, threads: int = 1) -> Engine:
@@ -50,9 +50,7 @@ def portable_engine(kernel: Kernel, work: Work, like: Array, threads: int = 1) -
     )
     piece = max(1, min(cells // work.rule.p, memory // workspace_bytes(kernel, work, False)))
     fill = partial(_in_pieces, kernel, piece, memory)
-    return Engine(
-        like, fill, memory, tile, threads, work.search_seconds, piece, reads_in_place=True
-    )
+    return Engine(like, fill, memory, tile, threads, work.search_seconds, piece, portable=True)
 
 
 def python_loops(like: Array, memory: int, stop: np.ndarray) -> Loops:

@@ -8,6 +8,7 @@ import numpy as np
 from ... import _tuning as tuning
 from ..._arrays import Array, Shape, device, library, namespace, quiet
 from ..._kernels.problem.inputs import INPUTS, Arrays, Grid, axis_length, dtype_of
+from ..._kernels.sums.downdate import downdated
 from ..._kernels.sums.gaps import Gaps, Which, pick
 from ..._kernels.sums.moments import Fused, Sums
 from ..._kernels.sums.sources import Reading, observations, sum_rows
@@ -78,10 +79,11 @@ def _parts(
 ) -> Iterator[tuple[Which, Sums]]:
     gaps, left = Gaps(observations(grid, True), shape, True), np.ones(math.prod(shape), bool)
     cells = tuning.THREAD_BYTES // 16
-    for which, sums, design in gaps.downdated(dtype, cells):
+    for which, sums, design in downdated(gaps, dtype, cells):
         left[which], step = False, max(1, cells // sums.xx[0].size)
         for some in (slice(i, i + step) for i in range(0, len(which), step)):
-            yield which[some], Sums(sums.xx[design[some]], *(x[some] for x in sums[1:]))
+            rest = (x[some] if len(x) > 1 else x for x in sums[1:])
+            yield which[some], Sums(sums.xx[design[some]], *rest)
     for which, new in gaps.regrouped(np.flatnonzero(left), cells):
         data = observations(pick(grid, shape, which, new), True)
         yield which, sum_rows(data, dtype, reading, drop_missing=True)
