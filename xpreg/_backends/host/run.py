@@ -19,7 +19,7 @@ from ..blocks.workers import in_threads, shrinking_runs
 from ..request import Request, Run
 from .sharing import with_threads
 
-_RUNS_PER_THREAD = 4
+_RUNS_PER_THREAD = 16
 
 
 def on_numpy(arrays: Arrays, rule: Rule, request: Request) -> Run:

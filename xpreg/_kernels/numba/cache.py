@@ -30,10 +30,10 @@ class Part(NamedTuple):
 
 
 PARTS = {
-    "search": Part("xpreg._kernels.stepwise.numba.search", "solve", 8.0),
-    "across": Part("xpreg._kernels.stepwise.numba.across", "solve", 8.0),
+    "search": Part("xpreg._kernels.stepwise.numba.search", "solve", 7.0),
+    "across": Part("xpreg._kernels.stepwise.numba.across", "solve", 6.0),
     "subsets": Part("xpreg._kernels.subsets.numba.tree", "solve", 12.0),
-    "products": Part("xpreg._kernels.numba.products", "accumulate", 3.0),
+    "products": Part("xpreg._kernels.numba.products", "accumulate", 2.0),
     "downdate": Part("xpreg._kernels.numba.downdate", "take_out", 2.0),
 }
 DTYPES = ("float64", "float32")

@@ -10,7 +10,7 @@ from ...numba import cache
 from ...numba.scratch import BLOCK, aligned, lane_count, whole_vectors
 from ...problem.problems import Columns, Outcome, Problems
 from ...problem.rule import Rule
-from .records import STATE, TABLES, VECTORS, Batch, Results, Settings, field_layout
+from .records import FOLD, STATE, TABLES, VECTORS, Batch, Results, Settings, field_layout
 
 Search = Callable[[range], None]
 """It searches a range of the problems without the GIL, until done or until ``stop[0]`` is set.
@@ -18,10 +18,8 @@ Search = Callable[[range], None]
 Several threads may call it at once, on ranges that do not overlap.
 """
 
-_FOLD_FROM = 48
-_TURN_COLUMNS = 600
-_MOST_TURNS = 3
-_CACHE_BYTES = 2**20
+_CACHE_BYTES = 2**20  # On matrices smaller than this, no search waits for memory.
+_MOST_TURNS, _TURN_COLUMNS = 3, 600  # The most searches that take turns, and their columns in all.
 _READ_AS_VECTORS = {"matrix", "enter", "remove", "xy", "x_mean", "force", "start", "exclude"}
 
 
@@ -72,7 +70,7 @@ def _scratch(batch: Batch, settings: Settings, rule: Rule) -> tuple[np.ndarray, 
     """For each of the searches that take turns: its `Work`, and its `STATE`."""
     dtype, width = rule.dtype, whole_vectors(rule.p, rule.dtype)
     # A starting model makes the history long. A wide design must form no p x p matrix.
-    folds = len(batch.start) > 0 and _FOLD_FROM <= rule.p < 2 * rule.max_size
+    folds = len(batch.start) > 0 and FOLD <= rule.p < 2 * rule.max_size
     turns = settings.distant and not folds
     searches = min(max(_TURN_COLUMNS // rule.p, 1), _MOST_TURNS) if turns else 1
     vectors = aligned((searches, VECTORS, width), dtype)

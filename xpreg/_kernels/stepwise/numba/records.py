@@ -159,3 +159,7 @@ VECTORS = 9
 """The most fields of p floats or vectors in either kind of scratch memory."""
 
 TABLES = 5
+"""The tables in `Lanes`."""
+
+FOLD = 48
+"""Sweeps that are folded at a time."""

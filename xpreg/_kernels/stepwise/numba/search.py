@@ -29,11 +29,10 @@ from ...numba.simd import (
 from ...problem.rule import FORCED, REPLAYED, STARTING
 from .choice import choose, diagnose
 from .ends import finish, standardise
-from .records import FIXED, INSIDE, OPEN, REFUSED, Batch, Results, Settings, Work
+from .records import FIXED, FOLD, INSIDE, OPEN, REFUSED, Batch, Results, Settings, Work
 from .signatures import search_signature
 from .sweeps import fold, is_finite, is_skew, pivot_row, sweep
 
-_FOLD = 48  # Sweeps that are folded at a time.
 _ROW_BYTES = 2048  # So much of a row is asked for ahead. The processor fetches the rest unasked.
 
 
@@ -131,9 +130,9 @@ def _move(batch: Batch, rule: Settings, work: Work, out: Results, state: Any) ->
     if length == rule.capacity:
         _restart(work, state)
         return
-    if len(work.folded) and length >= max(state.n_folded + _FOLD, rule.p // 4):
-        fold(work, rule.p, state.n_folded, state.n_folded + _FOLD)
-        state.n_folded += _FOLD
+    if len(work.folded) and length >= max(state.n_folded + FOLD, rule.p // 4):
+        fold(work, rule.p, state.n_folded, state.n_folded + FOLD)
+        state.n_folded += FOLD
     work.queue[k] = 0
     inflated = pivot_row(batch, b, rule, work, k, state.n_folded, length)
     if inflated and not state.drop and state.priority != REPLAYED:
