@@ -1,8 +1,8 @@
 """A quicker way through Numba, for an entry point that inlines many small functions.
 
-Numba optimises each function three times and makes machine code of it, and does it all again in
-every caller. Here the small functions stay as plain LLVM code, and the entry point is optimised
-once. That leans on Numba's insides, so where they are not as expected the usual pipeline serves.
+Numba optimises each function and makes machine code of it, and then does it all again in
+every caller. Here the small functions stay as plain LLVM code, and are optimised in the entry
+point. That leans on Numba's insides, so where they are not as expected the usual pipeline serves.
 """
 
 from typing import Any
@@ -13,16 +13,12 @@ from numba.core.compiler import Compiler
 _HOOKS = ("_optimize_functions", "_optimize_final_module", "_finalize_final_module")
 
 
-class _OptimisedOnce(JITCodeLibrary):
+class _OptimisedWhole(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
-    def _optimize_final_module(self) -> None:
-        passes, builder = self._codegen._module_pass_manager()
-        passes.run(self._final_module, builder)
 
-
-class _OnlyLinked(_OptimisedOnce):
+class _OnlyLinked(_OptimisedWhole):
     def _optimize_final_module(self) -> None:
         pass
 
@@ -32,7 +28,7 @@ class _OnlyLinked(_OptimisedOnce):
 
 class _EntryCompiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _OptimisedOnce(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library = _OptimisedWhole(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
 
