@@ -23,7 +23,9 @@ _RUNS_PER_THREAD = 16
 
 
 def on_numpy(arrays: Arrays, rule: Rule, request: Request) -> Run:
-    layout = Layout.by_values(arrays, rule.drop_missing, repeats=False)
+    layout = Layout.on_host(arrays, rule, request.kernel != "compiled" or request.thrifty)
+    if request.thrifty and layout.sweeps is not None and layout.is_wide:
+        request = request._replace(kernel="portable")  # What it settled on knew only the shapes.
     work = selector.describe(layout, rule)
     kernel = selector.choose(work, request, "numpy")
     if kernel.family == "compiled":
@@ -56,7 +58,7 @@ def _compiled_engine(kernel: Kernel, layout: Layout, work: Work, request: Reques
     if layout.is_in_place(work.rule.dtype):
         return Engine(like, spread, tuning.PROCESS_BYTES, tuning.TILE_CELLS, 0, seconds, 1, threads)
     engine = Engine(like, search, memory_for_each(threads), tuning.TILE_CELLS, threads, seconds)
-    if layout.responses == 1 and layout.designs >= tuning.NARROW_LEAST_DESIGNS:
+    if (layout.responses == 1 or layout.own_gaps) and layout.size >= tuning.NARROW_LEAST_DESIGNS:
         ready = not request.thrifty or all(
             cache.is_cached("products", x) for x in {work.rule.dtype, "float64"}
         )
