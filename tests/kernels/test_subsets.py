@@ -175,6 +175,13 @@ def test_ties_do_not_multiply_the_work(compiled):
     assert (columns(exact), exact.status) == ([*range(11), 20], Status.PERFECT_FIT)
 
 
+def test_an_exact_fit_is_filled_up_with_the_first_columns_that_tol_allows(kernel):
+    X = np.random.default_rng(6).standard_normal((50, 9))
+    X[:, 1] = X[:, 0] + X[:, 1] / 100
+    result = exhaustive(X, X[:, 8], size=6, tol=0.01, kernel=kernel)
+    assert columns(result) == [0, 2, 3, 4, 5, 8]
+
+
 @pytest.mark.slow
 def test_a_few_of_very_many_columns(compiled):
     X, _ = hard(4, n=30, p=1100)

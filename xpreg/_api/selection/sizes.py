@@ -77,8 +77,7 @@ def _best_subsets(
     """The search, its models (..., sizes, p), and the status of each, (..., sizes)."""
     run = dispatch.select(arrays, like, rule, request)
     with on_device_of(like):
-        fields = run.outcome._asdict()
-        flat, status = fields["answers"], fields["answer_status"][..., 0, :]
+        flat, status = run.outcome.answers, run.outcome.answer_status[..., 0, :]
         models = namespace(flat).reshape(flat, (*status.shape, rule.p))
     return run, models, status
 

@@ -22,7 +22,7 @@ def with_threads(kernel: Kernel, request: Request) -> Kernel:
 
             def do(part: Callable[[], None]) -> None:
                 part()
-                advance(1)
+                advance(0 if stop[0] else 1)
 
             in_threads(do, parts, min(request.n_threads, len(parts)), stop)
 

@@ -33,7 +33,7 @@ from .scores import (
 from .terms import terms_of
 
 MOST_FREE_TERMS = 24
-"""Past these, one problem would take NumPy over a few seconds, and twice that for each more."""
+"""Past these, one problem would take NumPy over ten seconds, and twice that for each more."""
 
 DOUBLING_CELLS = 2**17
 """The cells in one problem's largest table, unless there is memory to spare. Measured."""

@@ -50,7 +50,7 @@ def fit(problems: Problems, answers: Answers, rule: Rule, loops: Loops) -> Outco
     if not rule.each_size:
         return outcome
     flat = namespace(answers.chosen).reshape(answers.chosen, (-1, rule.answer_cells))
-    return outcome._replace(**{"answers": flat, "answer_status": answers.status})
+    return outcome._replace(answers=flat, answer_status=answers.status)
 
 
 def starting_from(answers: Answers, problems: Problems) -> Problems:

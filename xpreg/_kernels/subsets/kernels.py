@@ -9,9 +9,9 @@ from . import doubling, numba
 from .fitting import staying
 from .terms import terms_of
 
-DOUBLING_SECONDS = 1.5e-8
+DOUBLING_SECONDS = 3e-8
 """The portable kernel's time on NumPy, for each column of each subset. Measured."""
-NODE_SECONDS = 1e-8
+NODE_SECONDS = 2e-8
 """The compiled kernel's time for each column of each node. Measured."""
 MOST_TREE_FLOATS = 2**28
 """The most memory that the tables along one branch of a tree may take: 2 GB."""
@@ -46,9 +46,9 @@ def _fitting(work: Work) -> Work:
 
 
 def _tree_seconds(fitter: Kernel, work: Work) -> float:
-    """A tree of noise doubles with about every four terms. Real data vary widely."""
+    """A tree of noise doubles with about every five terms. Real data vary widely."""
     rule, terms = work.rule, len(terms_of(work.rule).free)
-    nodes = 3 + min(2 ** min(terms / 4, 60), rule.max_steps)
+    nodes = 1 + min(2 ** min(terms / 5, 60), rule.max_steps)
     return work.problems * NODE_SECONDS * (rule.p + 4) * nodes + fitter.seconds(_fitting(work))
 
 

@@ -21,7 +21,7 @@ from ..terms import terms_of
 from .records import ANSWER, CRITERIA, EXTRA_ROWS, NODE, PROBLEM, Batch, Found, Scratch, Settings
 
 FIRST_NODES = 2**15
-"""A search that needs more nodes than these starts again in parts. They take some 20 ms."""
+"""A search that needs more nodes than these starts again in parts. They take about 0.1 s."""
 PARTS = 32
 """The parts of a long search. Their number is fixed, so that no result depends on the threads."""
 RUN_PROBLEMS = 2048

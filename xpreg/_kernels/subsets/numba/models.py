@@ -101,6 +101,7 @@ def _model(rule: Any, w: Any) -> tuple[float, int, float, float, float]:
 def clear_answers(rule: Any, w: Any, n: float) -> None:
     """Start a problem of `n` rows with no answers, and find the weight of each size."""
     problem = w.problem[0]
+    problem.met_barred = False
     for i in range(len(w.answers)):
         w.answers[i].score = w.answers[i].tie = inf
     for j in range(rule.p):
@@ -171,6 +172,7 @@ def offer(rule: Any, w: Any, found: Any, rss: float, size: int, safety: float) -
 
 @part
 def _note_barred(rule: Any, w: Any, found: Any, rss: float, size: int) -> None:
+    w.problem[0].met_barred = True
     if _is_wanted(rule, w, size):
         barred, i = address(found.barred, w.problem[0].index), _answer_for(rule, size)
         barred[i] = min(barred[i], rss * w.weights[0, size])

@@ -73,7 +73,7 @@ NODE = np.dtype(
         ("turns", "i8"),  # How often the way to it passes over the strongest term.
         ("path", "i8"),  # A hash of that way.
         ("simple", "?"),  # Its list holds only single columns, and there is no hierarchy.
-        ("perfect", "?"),  # It fits exactly, so that only its first child can hold a winner.
+        ("perfect", "?"),  # It fits exactly, so its first child wins, unless that is barred.
         ("bounded", "?"),  # Its children's bounds are known.
     ],
     align=True,
@@ -91,6 +91,7 @@ PROBLEM = np.dtype(
         ("forced", "i8"),  # The size of the model of the forced columns.
         ("rss", "f8"),  # Its RSS.
         ("index", "i8"),  # In the batch.
+        ("met_barred", "?"),  # Whether a subset that was offered has been barred.
     ],
     align=True,
 )

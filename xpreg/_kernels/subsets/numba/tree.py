@@ -152,7 +152,7 @@ def _open(rule: Any, w: Any, found: Any, level: int) -> None:
         if not parent.simple and rss < w.reach[node.size]:
             offer(rule, w, found, rss, node.size, node.safety)
     node.simple = parent.simple or _lists_only_columns(rule, w, level)
-    node.perfect = node.simple and rss <= rule.tol.floor and rule.tol.collinear <= 2 * rule.aliased
+    node.perfect = node.simple and rss <= rule.tol.floor
     node.count, node.bounded = 0, False
     find_gains(rule, w, level, node.start, node.simple)
     if node.simple:
@@ -256,7 +256,8 @@ def _next_child(rule: Any, w: Any, level: int) -> bool:
     while node.end > 0 and node.size + node.end >= rule.least_size:
         first = node.end == node.count
         child.bound = w.bounds[level, node.end - 1] if node.bounded else node.bound
-        if not child.bound < _needed(w, node) or (node.perfect and not first):
+        settled = node.perfect and not (first or w.problem[0].met_barred)
+        if settled or not child.bound < _needed(w, node):
             return False
         term, child.start = w.term[w.column[own[node.end - 1]]], node.end - 1
         while child.start > 0 and w.term[w.column[own[child.start - 1]]] == term:
