@@ -13,6 +13,8 @@ from backends import to_numpy
 from datasets import covariance, regression
 from emulator import standin
 
+pytestmark = pytest.mark.slow
+
 
 def tour(put):
     """The arrays that come of every public operation, on input made by `put`."""

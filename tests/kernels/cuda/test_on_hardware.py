@@ -16,6 +16,8 @@ from datasets import covariance, regression
 from runners import assert_same
 from xpreg._kernels.stepwise import cuda
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(params=["cupy", "emulated"])
 def cupy(request):
