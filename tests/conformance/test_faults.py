@@ -1,12 +1,12 @@
 """A fault in the values fails one problem, names its cause, and spares the rest of the batch."""
 
 import contextlib
-import warnings
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
+import xpreg
 from datasets import covariance, regression
 from runners import NUMBERS, assert_same
 from xpreg import SelectionWarning, Status
@@ -58,10 +58,11 @@ def test_a_weight_too_small_for_float32_does_not_pass_for_zero(run):
     X, y = (a.astype(np.float32) for a in regression(1, (3,), N, P))
     w = np.ones((3, N))
     w[1, :5], w[2, :5] = 1e-60, 0
-    with warnings.catch_warnings(action="ignore", category=SelectionWarning):
-        result = run.stepwise(X, y, weights=w)
-    assert result.status.tolist() == [0, Status.BAD_WEIGHTS, 0]
-    assert result.n[2] == N - 5
+    result = run.stepwise(X, y, weights=w)
+    assert result.status.tolist() == [0, 0, 0]
+    assert result.n.tolist() == [N, N, N - 5]
+    right = xpreg.fit(X[1, 5:][:, result.selected[1]].astype(float), y[1, 5:])
+    assert_allclose(result.rss[1], right.rss, rtol=1e-4)
 
 
 @pytest.mark.parametrize("direction", ["both", "backward"])

@@ -224,19 +224,22 @@ def _search_groups(model: Rotated, rows: _Rows, search: choice.Search) -> Outcom
 
 def _judge_rss(swept: Swept, model: Rotated, rows: _Rows, search: choice.Search) -> Swept:
     """Give a tiny RSS its digits, and flag the fits whose residuals are the data's own rounding."""
-    xp, rss = rows.xp, swept.rss
+    xp, rss, response = rows.xp, swept.rss, swept.response
     beta = xp.where(swept.selected, swept.response, 0.0)
     blurred = (rss > 0) & (rss < xp.finfo(rss.dtype).eps ** 0.75 * (1 + xp.vecdot(beta, beta)))
     if not surely(rss, lambda: not xp.any(blurred)):
-        rss = xp.where(blurred, _precise_rss(beta, model, rows, search), rss)
+        correction, precise = _refine(beta, model, rows, search)
+        rss, response = where_each(blurred, (precise, response + correction), (rss, response))
     perfect = rss <= rotation.rounding_of_fit(model, beta)
     return swept._replace(
-        rss=xp.where(perfect, 0.0, rss), status=flag(swept.status, perfect, PERFECT_FIT)
+        response=response,
+        rss=xp.where(perfect, 0.0, rss),
+        status=flag(swept.status, perfect, PERFECT_FIT),
     )
 
 
-def _precise_rss(beta: Array, model: Rotated, rows: _Rows, search: choice.Search) -> Array:
-    """The RSS from residuals formed in extra precision, less what a refit would explain."""
+def _refine(beta: Array, model: Rotated, rows: _Rows, search: choice.Search) -> tuple[Array, Array]:
+    """Regress residuals that are formed in extra precision. Returns the change, and the RSS."""
     xp, (problems, before, rule) = rows.xp, search
     coef = beta * before.scale * before.spread[:, None]
     intercept = xp.zeros_like(before.spread)
@@ -262,4 +265,5 @@ def _precise_rss(beta: Array, model: Rotated, rows: _Rows, search: choice.Search
         shift = (problems.x_mean - rows.flat(rows.x_mean)) * before.scale
         along = along - xp.where(scale > 0, shift, 0.0) * total[:, None]
         squares = squares - total * total / problems.weight
-    return squares - rotation.leverage(model, along, rows.loops)
+    correction, explained = rotation.regress(model, along, rows.loops)
+    return correction, squares - explained

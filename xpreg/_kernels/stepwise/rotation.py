@@ -88,30 +88,34 @@ def rounding_of_fit(model: Rotated, beta: Array) -> Array:
 
 def leverage(model: Rotated, z: Array, loops: Loops) -> Array:
     """z' inv(X'X) z over the model's columns."""
-    xp, (triangle, order, live) = namespace(z), _triangle(model, loops)
-    z = xp.where(live, xp.take_along_axis(z, order, axis=1), 0.0)
+    return regress(model, z, loops)[1]
+
+
+def regress(model: Rotated, products: Array, loops: Loops) -> tuple[Array, Array]:
+    """The coefficients (B, p) of a vector with these `products`, and the SS that they explain."""
+    xp, (triangle, order, live) = namespace(products), _triangle(model, loops)
+    z = xp.where(live, xp.take_along_axis(products, order, axis=1), 0.0)
     # Reversed, the transpose is an upper triangle too, which no solver pivots.
     x = xp.linalg.solve(xp.flip(triangle.mT, axis=(1, 2)), xp.flip(z, axis=1)[:, :, None])
-    return xp.sum(x * x, axis=(1, 2))
+    beta = xp.linalg.solve(triangle, xp.flip(x, axis=1))[:, :, 0]
+    return _by_column(model, beta), xp.sum(x * x, axis=(1, 2))
+
+
+def _by_column(model: Rotated, x: Array) -> Array:
+    """From the order of the triangle, (B, k), to (B, p), with zeros outside the model."""
+    xp, inside = namespace(x), model.position < model.position.shape[1]
+    return xp.where(inside, xp.take_along_axis(x, xp.where(inside, model.position, 0), axis=1), 0.0)
 
 
 def _coefficients(model: Rotated, loops: Loops) -> tuple[Array, Array]:
     """The coefficients and the diagonal of inv(X'X), (B, p); zeros outside the model."""
-    xp, (triangle, _, live), p = (
-        namespace(model.table),
-        _triangle(model, loops),
-        model.position.shape[1],
-    )
+    xp, (triangle, _, live) = namespace(model.table), _triangle(model, loops)
     k = triangle.shape[1]
     eye = xp.broadcast_to(xp.eye(k, dtype=triangle.dtype, device=device(live)), triangle.shape)
-    right = xp.where(live[:, :, None], model.table[:, :k, p:], 0.0)
+    right = xp.where(live[:, :, None], model.table[:, :k, -1:], 0.0)
     solved = xp.linalg.solve(triangle, xp.concat([right, eye], axis=2))
-    inside, inverse = model.position < p, solved[:, :, 1:]
-    place = xp.where(inside, model.position, 0)
-    return map_fields(
-        lambda x: xp.where(inside, xp.take_along_axis(x, place, axis=1), 0.0),
-        (solved[:, :, 0], xp.vecdot(inverse, inverse)),
-    )
+    inverse = solved[:, :, 1:]
+    return _by_column(model, solved[:, :, 0]), _by_column(model, xp.vecdot(inverse, inverse))
 
 
 def _triangle(model: Rotated, loops: Loops) -> tuple[Array, Array, Array]:
