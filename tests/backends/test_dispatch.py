@@ -279,6 +279,13 @@ def test_host_arrays_larger_than_the_device_stream_through(gpu, kernel, shared):
     assert_same(result, xpreg.stepwise(x, y, enter=enter))
 
 
+@pytest.mark.parametrize("dtype", ["i1", "?", ">i2"])
+def test_narrow_rows_cross_the_bus_as_they_are(gpu, dtype):
+    x = (X > 0).astype(dtype)
+    assert_same(xpreg.stepwise(x, Y, backend="cupy"), xpreg.stepwise(x, Y))
+    assert gpu.uploaded < x.nbytes + Y.nbytes + 100
+
+
 @pytest.fixture
 def inject(gpu, monkeypatch):
     """Make the fused kernel raise when ``fails(sizes of the launches so far, size)`` says so."""

@@ -52,6 +52,9 @@ class DeviceBuffer:
 
 @contextlib.contextmanager
 def emulated_jax(jax, monkeypatch, fresh=False):
+    if jax.default_backend() != "cpu":
+        pytest.skip("the emulator needs JAX on a CPU")
+
     def as_on_a_gpu(callback, shapes):
         def call(context, *buffers):
             with ONE_AT_A_TIME:
@@ -135,7 +138,8 @@ def test_jax_without_x64_on_tall_data_in_launches_that_pause(jax, jax_gpu, monke
 
 def test_a_jax_program_has_the_fused_kernels_for_cuda_alone(jax, monkeypatch):
     with emulated_jax(jax, monkeypatch):
-        xpreg.stepwise_cov(jax.numpy.asarray(COV[:0]), 40)  # The self-check.
+        assert import_module("xpreg._backends.jax.dispatch").failure_on_gpu() is None
+        xpreg.stepwise_cov(jax.numpy.asarray(COV[:0]), 40)  # The self-check, in float64.
         monkeypatch.setattr("xpreg._backends.jax.dispatch._CUDA", "cuda")
         traced = jax.jit(partial(xpreg.stepwise_cov, n=41)).trace(COV[:2])
         cuda_text, cpu_text = (

@@ -8,7 +8,7 @@ import cupy
 import numpy as np
 
 from ..._arrays import Array, cast, library, without_tf32
-from ..._kernels.problem.inputs import Arrays, Grid, dtype_of
+from ..._kernels.problem.inputs import Arrays, Grid, dtype_of, has_rows
 from ..._kernels.problem.problems import Outcome, Problems
 from ..._kernels.problem.rule import Rule
 from ..._kernels.sums import cuda as fused_sums
@@ -27,7 +27,7 @@ def select(arrays: Arrays, like: Array, rule: Rule, request: Request) -> Run:
     """Search on the current device, into an outcome beside `like`: on that device, or the host."""
 
     def upload_and_search(grid: Grid) -> Run:
-        there = {name: _upload(x, dtype_of(name, rule.dtype)) for name, x in grid.items()}
+        there = {name: _upload(name, x, rule.dtype) for name, x in grid.items()}
         return _search(there, rule, request._replace(progress=False))
 
     count = math.prod(whole_batch(arrays))
@@ -84,5 +84,9 @@ def _tile(memory: int) -> int:
     return min(GPU_TILE_CELLS, memory // 16)
 
 
-def _upload(x: Array, dtype: str) -> Array:
-    return cast(x, cupy.empty(0), dtype) if isinstance(x, np.ndarray) else x
+def _upload(name: str, x: Array, dtype: str) -> Array:
+    """`x` on the device. Rows of a narrower type, such as genotypes, cross the bus as they are."""
+    if not isinstance(x, np.ndarray):
+        return x
+    narrower = has_rows(name) and x.itemsize < np.dtype(dtype).itemsize
+    return cast(x, cupy.empty(0), x.dtype.name if narrower else dtype_of(name, dtype))
