@@ -62,6 +62,20 @@ def test_the_spread_of_a_coefficient_is_its_standard_error():
     assert_allclose((high - low) / (2 * 1.96), stability.original.stderr, rtol=0.15)
 
 
+@pytest.mark.parametrize("bits", [np.random.PCG64, np.random.MT19937, np.random.Philox])
+def test_resamples_are_those_of_one_call_on_the_generator_each(monkeypatch, bits):
+    monkeypatch.setattr(implementation, "_DRAW_CELLS", 130)
+    for counts in np.ones(41), np.arange(1.0, 42):
+        ours, single = (np.random.Generator(bits(3)) for _ in range(2))
+        for resample in implementation._draw(ours, counts, 10, "float64"):
+            if counts.sum() == 41:
+                expected = np.bincount(single.integers(41, size=41), minlength=41)
+            else:
+                expected = single.multinomial(861, counts / 861)
+            assert np.array_equal(resample, expected)
+        assert ours.random() == single.random()
+
+
 def test_a_seed_fixes_the_answer(monkeypatch):
     X, y = regression(6, n=41)
     expected = xpreg.bootstrap(X, y, resamples=50, rng=7, kernel="portable", threads=1).resampled

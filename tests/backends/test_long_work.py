@@ -19,7 +19,7 @@ from threadpoolctl import ThreadpoolController
 import xpreg
 from datasets import covariance, regression
 from runners import assert_same
-from xpreg._backends.blocks import blockwise
+from xpreg._backends.blocks import blockwise, memory
 
 COV = covariance(*regression(1, (50,), 60, 20))[0]
 MANY = np.broadcast_to(COV, (100, *COV.shape))
@@ -136,9 +136,56 @@ def test_a_result_that_cannot_fit_is_refused_at_once():
     with pytest.raises(MemoryError, match=r"1,000,000,000,000 problems.*556,000\.0 GB.*in slices"):
         xpreg.stepwise_cov(np.broadcast_to(COV[0], (10**12, 21, 21)), 60)
     with pytest.raises(MemoryError, match=r"lower max_steps"):
-        xpreg.stepwise_cov(MANY, 60, trace=True, max_steps=10**9)
+        xpreg.stepwise_cov(np.broadcast_to(COV[0], (10**12, 21, 21)), 60, trace=True)
     with pytest.raises(MemoryError, match=r"xpreg\.stepwise on the data"):
         xpreg.moments(np.broadcast_to(1.0, (3, 10**7)), np.ones(3))
+
+
+def test_designs_that_cannot_fit_are_refused_at_once(monkeypatch):
+    monkeypatch.setattr(memory, "host_memory", lambda: 1e9)
+    X, y = np.broadcast_to(np.int8(1), (20_000, 10_000)), np.arange(20_000.0)
+    with pytest.raises(MemoryError, match=r"products of 10,000 columns.*2\.4 GB.*may use 1\.0 GB"):
+        xpreg.stepwise(X, y, criterion="aic", kernel="portable")
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "expected"),
+    [
+        ("0::/a/b", {"a/b/memory.max": "max", "a/memory.max": "3000", "memory.max": "5000"}, 3000),
+        ("4:cpu:/x\n3:memory:/a", {"memory/a/memory.limit_in_bytes": "7", "x/memory.max": "1"}, 7),
+        ("0::/hidden/by/the/container", {"memory.max": "2000\n"}, 2000),
+        (None, {"memory.max": "1000"}, 1000),
+    ],
+)
+def test_a_containers_limit_counts(tmp_path, monkeypatch, groups, files, expected):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | ({"proc/self/cgroup": groups} if groups else {})).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    limits = list(memory._cgroup_limits(tmp_path))
+    monkeypatch.setattr(memory, "_cgroup_limits", lambda: limits)
+    assert memory._installed_memory.__wrapped__() == expected
+
+
+LIMITED = """
+import resource, numpy as np, xpreg
+pages = open("/proc/self/statm").read().split()[{field}]
+limit = int(pages) * resource.getpagesize() + 10**9
+resource.setrlimit(resource.{name}, (limit, resource.getrlimit(resource.{name})[1]))
+try:
+    xpreg.stepwise_cov(np.broadcast_to(np.eye(21), (3 * 10**6, 21, 21)), 60)
+except MemoryError as error:
+    print(error)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+@pytest.mark.parametrize(("name", "field"), [("RLIMIT_AS", 0), ("RLIMIT_DATA", 5)])
+def test_what_ulimit_leaves_counts(name, field):
+    code = LIMITED.format(name=name, field=field)
+    said = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert "would take 1.7 GB, and this process may use 1.0 GB" in said
 
 
 def working_memory(function):
@@ -171,6 +218,23 @@ def test_a_wide_design_forms_no_square_matrix(kernel):
     X, y = regression(4, (), 40, 20_000)
     used = working_memory(lambda: xpreg.stepwise(X, y, kernel=kernel, max_features=5))
     assert used < 4 * X.nbytes
+
+
+@pytest.mark.parametrize("dtype", ["float64", "int8"])
+def test_a_wide_design_is_read_where_it_lies(dtype):
+    X = np.random.default_rng(6).integers(0, 3, (500, 5000)).astype(dtype)
+    y = X[:, :2].sum(axis=1) + np.random.default_rng(7).standard_normal(500)
+    used = working_memory(lambda: xpreg.stepwise(X, y, max_features=3, kernel="portable"))
+    assert used < 8 * X.size / 5
+
+
+@pytest.mark.slow
+def test_gaps_take_no_more_memory_in_a_larger_batch():
+    X, y = regression(7, (), 100, 60)
+    y = y + np.random.default_rng(7).standard_normal((24_000, 100))
+    y[np.random.default_rng(8).random(y.shape) < 0.05] = np.nan
+    options = {"missing": "drop", "kernel": "portable", "max_features": 1, "threads": 1}
+    assert working_memory(lambda: xpreg.stepwise(X, y, **options)) < 24_000 * 60 * 60 * 8 / 10
 
 
 def test_broadcast_weights_are_never_copied_whole():

@@ -171,6 +171,11 @@ def _population(
             f"frequencies must be whole numbers to be resampled, but one is {fractions[0]}; "
             "if they are precisions, pass them as weights"
         )
+    check_fits(
+        size_of([((len(counts), rows["X"].shape[1]), dtype)]),
+        f"a copy of X in {dtype}",
+        "pass the resamples to xpreg.stepwise as frequencies, which reads X where it lies",
+    )
     return {name: np.ascontiguousarray(x[kept], dtype) for name, x in rows.items()}, counts
 
 

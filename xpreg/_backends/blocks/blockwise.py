@@ -115,7 +115,7 @@ def block_limits(layout: Layout, p: int, like: Array, dtype: str, memory: int) -
         rows = min(n, least_rows(p)) if is_view else n
         designs = min(layout.weightings, cells // (2 * (p + 1) ** 2 + 2 * rows))
     if n and not layout.is_wide:  # A large Gram matrix must serve enough responses to repay it.
-        cells = max(cells, 4 * p * p)
+        cells = max(cells, min(4 * p * p, costs.GRAM_BYTES // 8))
     rows = n if layout.is_wide else min(n, least_rows(p))
     problems = cells // (2 * rows + 4 * p + 16 + (n // 16 if layout.own_gaps else 0))
     return max(designs, 1), max(problems, 1)
