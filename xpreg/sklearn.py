@@ -149,7 +149,10 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
         own = ("fit_intercept", "weighting", "missing")
         options = {name: x for name, x in self.get_params(deep=False).items() if name not in own}
         check_thresholds(responses, options)
-        how = {"intercept": self.fit_intercept, "drop_missing": self.missing == "drop"}
+        how: dict[str, Any] = {
+            "intercept": self.fit_intercept,
+            "drop_missing": self.missing == "drop",
+        }
         weights = (None, weight) if self.weighting == "frequencies" else (weight, None)
         rows, columns, _ = read_rows(table, targets.T, *weights, options=options, **how)
         result, why = search(

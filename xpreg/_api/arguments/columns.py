@@ -25,6 +25,8 @@ class Columns(NamedTuple):
     responses: tuple[str, ...] | None = None  # The names along the last batch axis of y.
     library: str | None = None  # Whose data frames these came from.
     gappy: tuple[str, ...] = ()  # If the rows are gone: the columns whose gaps deleted over half.
+    grid: str | None = None  # The coordinates of the batch, if it came with ``dim``.
+    fills: bool = False  # Whether gaps in numeric columns take their means.
 
     @classmethod
     def of(cls, terms: Sequence[Term]) -> Self:

@@ -17,6 +17,9 @@ Pairs = tuple[tuple[int, int], ...] | None
 def structure(columns: Columns, options: Mapping[str, Any]) -> tuple[Groups, Pairs]:
     """`Rule.groups` and `Rule.hierarchy`. The pairs are sorted, and closed under containment."""
     groups, value = columns.groups(options.get("groups")), options.get("hierarchy")
+    wanted = value is None or (isinstance(value, bool | np.bool) and value)
+    if wanted and columns.terms and columns.terms[0].formula:
+        value = {term.name: term.parts for term in columns.terms if term.parts}
     if isinstance(value, bool | np.bool) and value:
         raise ValueError(
             "hierarchy=True takes the hierarchy of a formula, but there is no formula; "

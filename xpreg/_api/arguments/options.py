@@ -3,6 +3,7 @@
 import inspect
 import numbers
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple, TypedDict, TypeVar, get_args
 
 import numpy as np
@@ -13,6 +14,8 @@ from ..._kernels.problem.rule import Rule, tolerances, usual_step_limit
 from ..._kernels.problem.work import Kernel
 from ..._kernels.sums.sources import SOURCES
 from ..._status import COLLINEAR, UNRESOLVED
+from ..tables.formulas import has_intercept
+from ..tables.grids import aligned_option, is_data_array
 from . import sizes
 from .columns import Columns
 from .hierarchy import Groups, Pairs, implied, structure
@@ -79,7 +82,8 @@ groups : sequence of p labels, optional
     Columns with equal labels enter and leave together.
 hierarchy : mapping or bool, optional
     The terms that each term contains, as in ``{"ab": ["a", "b"]}``, by names or indices. A term
-    enters only when those are in, and they stay while it does. True takes it from the formula.
+    enters only when those are in, and they stay while it does. True takes it from the formula,
+    and is a formula's default.
 max_features : int, optional
     The most columns in a model. A larger starting model sheds its weakest.
 max_steps : int, optional
@@ -138,9 +142,9 @@ def parse(
 ) -> Parsed:
     """Check the options of a search over `columns`, in a design of so many `rows` if known.
 
-    `source` names the kind of input, among the `SOURCES`: "rows", "cov" or "sums".
+    `source` names the kind of input, among the `SOURCES`: "rows", "cov", "sums" or "scores".
     """
-    o = sizes.settled(_with_defaults(options))
+    o = sizes.settled(_with_defaults(on_grid(options, columns)))
     if columns.p < 1:
         raise ValueError("there must be at least one column to select from, but there are none")
     groups, hierarchy = structure(columns, o)
@@ -167,7 +171,7 @@ def parse(
         criterion=o["criterion"],
         forward=o["direction"] != "backward",
         backward=o["direction"] != "forward",
-        intercept=switch("intercept", intercept),
+        intercept=switch("intercept", intercept) and has_intercept(columns.terms),
         max_features=min(most, rank),
         max_size=rank if "force" in arrays or "start" in arrays else max(1, min(most, rank)),
         max_steps=min(
@@ -184,7 +188,21 @@ def parse(
         groups=groups,
         hierarchy=hierarchy,
     )
-    return Parsed(sizes.amended(rule, o, arrays), arrays, _request(o))
+    rule = sizes.amended(rule, o, arrays)
+    if source == "scores" and rule.search == "stepwise" and groups is None:
+        rule = replace(rule, lenient=True)
+    return Parsed(rule, arrays, _request(o))
+
+
+def on_grid(options: Mapping[str, Any], columns: Columns) -> Mapping[str, Any]:
+    """The options, with the axes of any DataArray in the order of the batch's."""
+    if columns.grid is None:
+        return options
+    names = columns.terms and [term.name for term in columns.terms]
+    return {
+        name: aligned_option(name, x, columns.grid, names or None) if is_data_array(x) else x
+        for name, x in options.items()
+    }
 
 
 def _request(o: dict[str, Any]) -> Request:
@@ -195,7 +213,7 @@ def _request(o: dict[str, Any]) -> Request:
     return request
 
 
-def _with_defaults(options: Options) -> dict[str, Any]:
+def _with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in options.items():
         if name not in _DEFAULTS:
             close = likeliest(name, _DEFAULTS)

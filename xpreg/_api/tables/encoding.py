@@ -22,13 +22,17 @@ Stored: TypeAlias = tuple[tuple[Any, ...], ...]
 
 
 class Term(NamedTuple):
-    """One column of a table. It takes at least one column of the design, if only of zeros."""
+    """A table's column or a formula's term. It has a column in the design, if only of zeros."""
 
     name: str
     levels: tuple[str, ...] | None = None  # Baseline first. None for numbers; () if none was read.
     order: tuple[str, ...] = ()  # All of its categories, unless their order is the sorted one.
     categorical: bool = False  # Whether its type says that it is a factor.
     full: bool = False  # Whether every level has a dummy, so that none is the baseline.
+    formula: str = ""  # If it came from one: whether that has an intercept, and its left side.
+    parts: tuple[str, ...] = ()  # The formula's other terms that it contains.
+    recipe: str = ""  # How to make it, unless it is just the column of its name.
+    columns: tuple[str, ...] = ()  # The names of the columns that the recipe makes.
 
     @property
     def dummies(self) -> tuple[str, ...]:
@@ -38,12 +42,20 @@ class Term(NamedTuple):
     @property
     def names(self) -> tuple[str, ...]:
         """The names of its columns in the design."""
-        return tuple(f"{self.name}[{x}]" for x in self.dummies) or (self.name,)
+        if self.columns or not self.levels:
+            return self.columns or (self.name,)
+        mark = "T." if self.formula and not self.full else ""  # As formulaic has it.
+        return tuple(f"{self.name}[{mark}{x}]" for x in self.dummies) or (self.name,)
+
+    @property
+    def width(self) -> int:
+        """The number of its columns in the design."""
+        return len(self.columns or self.dummies) or 1
 
 
 def store(terms: Iterable[Term]) -> Stored:
     # JAX compares these with what a function was exported for, and format 1 has four fields.
-    return tuple(tuple(term) if term.full else term[:4] for term in terms)
+    return tuple(term[: None if term.formula else 5 if term.full else 4] for term in terms)
 
 
 def restore(stored: Stored) -> tuple[Term, ...]:
@@ -52,16 +64,14 @@ def restore(stored: Stored) -> tuple[Term, ...]:
 
 def owners(terms: Sequence[Term]) -> np.ndarray:
     """For each column of the design, the index of its term."""
-    return np.repeat(np.arange(len(terms)), [len(term.dummies) or 1 for term in terms])
+    return np.repeat(np.arange(len(terms)), [term.width for term in terms])
 
 
 def blocks(terms: Iterable[Term]) -> Iterator[tuple[Term, slice]]:
     """Each term, with its columns in the design."""
     start = 0
     for term in terms:
-        width = len(term.dummies) or 1
-        yield term, slice(start, start + width)
-        start += width
+        yield term, slice(start, start := start + term.width)
 
 
 def learn(column: Column, kept: np.ndarray, rows: float | None, forced: bool = False) -> Term:
@@ -133,7 +143,7 @@ def design(
         if term.levels is None:
             block[:, 0] = numbers_of(column)
             continue
-        level = _level_of_rows(term.levels, column, unseen == "raise")
+        level = level_of_rows(term.levels, column, unseen == "raise")
         dummy = level if term.full else level - 1
         (rows,) = np.nonzero(dummy >= 0)
         block[rows, dummy[rows]] = 1
@@ -143,12 +153,12 @@ def design(
 
 def _checked_width(terms: Sequence[Term], n: int, dtype: str) -> int:
     """The number of columns in the design, or a `MemoryError` if it would not fit."""
-    p = sum(len(term.dummies) or 1 for term in terms)
+    p = sum(term.width for term in terms)
     if p > len(terms):
-        widest = max(terms, key=lambda term: len(term.dummies))
+        widest = max(terms, key=lambda term: term.width)
         check_fits(
             n * p * np.dtype(dtype).itemsize,
-            f"the design of {n:,} rows and {p:,} columns, {len(widest.dummies):,} of them the "
+            f"the design of {n:,} rows and {p:,} columns, {widest.width:,} of them the "
             f"dummies of {widest.name!r},",
             "leave that column out, merge its levels, or read the table in parts with moments",
         )
@@ -162,7 +172,7 @@ def unseen_level(title: str, level: str, levels: Sequence[str]) -> ValueError:
     )
 
 
-def _level_of_rows(levels: Sequence[str], column: Column, strict: bool) -> np.ndarray:
+def level_of_rows(levels: Sequence[str], column: Column, strict: bool) -> np.ndarray:
     """Each row's index among `levels`; -1 if its value is missing or not one of them."""
     labels, codes = column.labels, column.values[~column.missing]
     if labels is None:  # Numbers that were categories when the levels were learnt.

@@ -4,7 +4,8 @@
 options that pick columns, and the result, will speak of the table's own.
 """
 
-from collections.abc import Mapping, Sequence
+import sys
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence, Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +14,20 @@ from ..._arrays import Array, is_concrete, to_numpy
 from ..arguments.columns import Columns
 from ..arguments.hierarchy import implied, structure
 from ..arguments.inputs import Rows, as_real, as_rows
+from ..arguments.options import on_grid
+from . import formulas, grids
 from .containers import is_table
 from .encoding import Term, design, design_type, learn, without_intercept
 from .nested import check_indexes, check_series, common_names, holds, is_labelled, tables_in
-from .reader import Source, check_labels, check_responses, common_index
+from .reader import (
+    Source,
+    check_labels,
+    check_responses,
+    check_unique,
+    common_index,
+    is_null,
+    numbers_of,
+)
 from .spelling import refuse_disguised
 
 
@@ -38,16 +49,108 @@ def read_rows(
     drop_missing: bool = False,
     options: Mapping[str, Any] | None = None,
     whole: bool = True,
+    fills: bool = False,
+    names: Any = None,
+    dim: Hashable | None = None,
+    apart: Collection[str] = (),
 ) -> Design:
     """Check and encode the arguments of `stepwise`. Arrays pass through untouched.
 
     Columns that the `options` exclude from every problem are not read; with no `options` there is
     no search, and every column is in the model. A factor has the levels that occur in the rows
-    that some problem keeps. `whole` says that no more rows will follow.
+    that some problem keeps. `whole` says that no more rows will follow, and `fills` that gaps in
+    numeric columns will be filled. X may be a formula on the table y, whose ``.`` does not stand
+    for the columns `apart`.
     """
     given = {"X": X, "y": y, "weights": weights, "frequencies": frequencies}
+    how, grid = _Reading(options, intercept, drop_missing, whole, fills), None
+    if names is not None and (is_table(X) or formulas.is_formula(X)):
+        raise TypeError("names is for an array, but X names its columns itself; rename those")
+    if dim is not None and formulas.is_formula(X):
+        raise TypeError("a formula cannot be used with dim; make its terms the variables of X")
+    if formulas.is_formula(X):
+        return _read_formula(given, how, apart)
+    if dim is not None:
+        given, own, grid = grids.unwrap(given, dim)
+        names = own if names is None else names
+        how = how._replace(options=options and on_grid(options, _outline(given["X"], names, grid)))
+    elif "xarray" in sys.modules:
+        grids.check_positions(given)
+    read = _read(given, how)
+    if names is None and grid is None and not fills:
+        return read
+    columns = with_names(read.columns, names)._replace(grid=grid, fills=fills)
+    return read._replace(columns=columns)
+
+
+class _Reading(NamedTuple):
+    """The arguments of `read_rows` that say which rows and columns count."""
+
+    options: Mapping[str, Any] | None
+    intercept: bool
+    drop_missing: bool
+    whole: bool
+    fills: bool = False
+
+
+def _outline(X: Any, names: Sequence[str] | None, grid: str) -> Columns:
+    return _named(Source("X", X).names if is_table(X) else names, 0)._replace(grid=grid)
+
+
+def with_names(columns: Columns, names: Any) -> Columns:
+    """The `columns` of an array, under the `names` that the caller gave, if any."""
+    if names is None:
+        return columns
+    names = listed_names(names)
+    if len(names) != columns.p:
+        raise ValueError(
+            f"names must have one entry for each of the {columns.p} columns, not {len(names)}"
+        )
+    return columns._replace(names=names, terms=tuple(map(Term, names)))
+
+
+def listed_names(names: Any) -> tuple[str, ...]:
+    if isinstance(names, str | bytes | Set | Mapping) or not isinstance(names, Iterable):
+        raise TypeError(f"names must be a sequence with a name for each column, not {names!r}")
+    cells: Any = Source("names", names).cells() if is_table(names) else names
+    cells = list(cells.to_numpy() if grids.is_data_array(cells) else cells)
+    if any(is_null(x) or np.ndim(x) for x in cells if not isinstance(x, str)):
+        raise ValueError("names must be flat, with no missing value")
+    check_unique("names", found := tuple(map(str, cells)))
+    return found
+
+
+def _read_formula(given: dict[str, Any], how: _Reading, apart: Collection[str]) -> Design:
+    """`weights` and `frequencies` may be names of the table's columns here."""
+    counts = {name: given[name] for name in ("weights", "frequencies")}
+    named = {name: x for name, x in counts.items() if isinstance(x, str)}
+    formula = formulas.parse(given["X"], given["y"], how.intercept, [*apart, *named.values()])
+    table, encoder = formula.table, formulas.Encoder(formula, how.whole)
+    for name, x in named.items():
+        if x not in table.names:
+            raise ValueError(f"{name} is {x!r}, but the table has no such column")
+        counts[name] = numbers_of(table.column(table.names.index(x)))
+    index = common_index([table, *(Source(k, x) for k, x in counts.items() if is_table(x))])
+    y, responses = encoder.responses()
+    rows = as_rows(np.empty((table.n, 0)), y, **counts)
+    if not formula.terms:
+        raise ValueError(f"the formula {given['X']!r} has no term but the intercept")
+
+    excluded, forced = (
+        _picked(formula.outline, x, how.options or {}) for x in ("exclude", "force")
+    )
+    in_play, deletes = ~excluded.always, ~excluded.ever & how.drop_missing
+    kept = encoder.rows_kept(in_play, _kept(rows, how.drop_missing), deletes, how.fills)
+    total = float(np.sum(_most_often(rows))) if how.whole else None
+    fixed = forced.always | (how.options is None and how.whole)
+    X, terms = encoder.design(in_play, fixed, kept, total, y)
+    columns = Columns.of(terms)._replace(library=table.library, responses=responses)
+    return Design(rows._replace(X=X), columns._replace(fills=how.fills), index)
+
+
+def _read(given: dict[str, Any], how: _Reading) -> Design:
     if not any(is_table(x) or holds(x, is_labelled) for x in given.values() if not _is_bare(x)):
-        rows = as_rows(X, y, weights, frequencies)
+        rows = as_rows(**given)
         return Design(rows, Columns(rows.X.shape[-1]))
 
     sources = {name: Source(name, x) for name, x in given.items() if is_table(x)}
@@ -73,7 +176,7 @@ def read_rows(
         columns = _named(common_names("X", listed.get("X")), rows.X.shape[-1])
     else:
         rows = as_rows(**given | {"X": np.empty((table.n, 0))})
-        X, terms = _encode(table, rows, options, intercept, drop_missing, whole)
+        X, terms = _encode(table, rows, how)
         rows, columns = rows._replace(X=X), Columns.of(terms)
     if listed:
         _check_listed(listed, [*sources.values(), *([table] if table else [])])
@@ -108,22 +211,17 @@ def _refuse_names(argument: str, value: Any, n: int) -> None:
         )
 
 
-def _encode(
-    table: Source,
-    rows: Rows,
-    options: Mapping[str, Any] | None,
-    intercept: bool,
-    drop_missing: bool,
-    whole: bool,
-) -> tuple[np.ndarray, list[Term]]:
-    excluded, forced = (_picked(table.names, x, options or {}) for x in ("exclude", "force"))
+def _encode(table: Source, rows: Rows, how: _Reading) -> tuple[np.ndarray, list[Term]]:
+    options, intercept, drop_missing, whole, fills = how
+    outline = [Term(name) for name in table.names]
+    excluded, forced = (_picked(outline, x, options or {}) for x in ("exclude", "force"))
     columns = [None if skip else table.column(j) for j, skip in enumerate(excluded.always)]
     kept = _kept(rows, drop_missing)
     total = float(np.sum(_most_often(rows))) if whole else None
     for column in (x for x, skip in zip(columns, excluded.ever, strict=True) if x and not skip):
         if whole and table.n and column.missing.all():
             raise ValueError(f"{column.title} has only missing values; leave it out")
-        if drop_missing:
+        if drop_missing and not (fills and column.labels is None):
             kept &= ~column.missing
 
     terms = [
@@ -142,9 +240,11 @@ class _Picked(NamedTuple):
     ever: np.ndarray
 
 
-def _picked(names: tuple[str, ...], option: str, options: Mapping[str, Any]) -> _Picked:
-    own = Columns(len(names), names)
-    mask = implied(option, own.mask(option, options.get(option)), *structure(own, options))
+def _picked(terms: Sequence[Term], option: str, options: Mapping[str, Any]) -> _Picked:
+    if options.get(option) is None:
+        return _Picked(np.zeros(len(terms), bool), np.zeros(len(terms), bool))
+    own = Columns.of([Term(x.name, formula=x.formula, parts=x.parts) for x in terms])
+    mask = implied(option, own.mask(option, options[option]), *structure(own, options))
     if mask is None or not is_concrete(mask) or not mask.size:
         return _Picked(np.zeros(own.p, bool), np.full(own.p, mask is not None))
     mask = mask.reshape(-1, own.p)
@@ -175,11 +275,14 @@ def terms_for_search(
     terms: Sequence[Term], intercept: bool, options: Mapping[str, Any]
 ) -> Sequence[Term]:
     """The terms of a table that was read in parts, judged and coded as if it were read whole."""
-    names = tuple(term.name for term in terms)
-    for term, skip in zip(terms, _picked(names, "exclude", options).always, strict=True):
+    for term, skip in zip(terms, _picked(terms, "exclude", options).always, strict=True):
         if term.levels and not (skip or term.categorical):
             refuse_disguised(f"column {term.name!r} of X", term.levels)
-    return terms if intercept else without_intercept(terms, _picked(names, "force", options).always)
+    if terms[0].formula:
+        if not intercept and formulas.has_intercept(terms):
+            raise ValueError("these moments have their formula's intercept; write - 1 in that")
+        return terms
+    return terms if intercept else without_intercept(terms, _picked(terms, "force", options).always)
 
 
 def check_thresholds(responses: Sequence[str] | None, options: Mapping[str, Any]) -> None:
@@ -193,8 +296,23 @@ def check_thresholds(responses: Sequence[str] | None, options: Mapping[str, Any]
     check_responses(labelled)
 
 
-def read_cov(cov: Any, mean: Any) -> tuple[Array, Any, Columns | None]:
-    """A covariance matrix and its means, and the predictors' names if it is a table or a list."""
+def read_cov(cov: Any, mean: Any, names: Any = None) -> tuple[Array, Any, Columns | None]:
+    """A covariance matrix and its means, and the predictors' names if it is a table or a list.
+
+    The `names` of an array's columns may end with the response's.
+    """
+    cov, mean, columns = _read_cov(cov, mean)
+    if names is None or cov.ndim < 2:
+        return cov, mean, columns
+    if columns is not None:
+        raise TypeError("names is for an array, but cov names its columns itself; rename those")
+    names, p = listed_names(names), cov.shape[-1] - 1
+    if len(names) == p + 1:
+        return cov, mean, with_names(Columns(p, responses=names[p:]), names[:p])
+    return cov, mean, with_names(Columns(p), names)
+
+
+def _read_cov(cov: Any, mean: Any) -> tuple[Array, Any, Columns | None]:
     table = Source("cov", cov) if is_table(cov) else None
     tables = tables_in("cov", cov) if table is None else np.array(table, object)
     names = common_names("cov", tables)
@@ -229,6 +347,6 @@ def read_new_column(
     if table.n != n:
         raise ValueError(f"x must have {n} rows, as the model has, but it has {table.n}")
     rows = Rows(np.empty((n, 0)), np.empty(n), weights, None)
-    X, (term,) = _encode(table, rows, None, intercept, False, True)
+    X, (term,) = _encode(table, rows, _Reading(None, intercept, False, True))
     unnamed = table.is_series and term.name == "x" and getattr(x, "name", None) != "x"
     return X, term._replace(name="") if unnamed else term, table.index

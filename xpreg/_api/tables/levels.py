@@ -7,6 +7,7 @@ import numpy as np
 from ..._arrays import Array, asarray_like, namespace
 from ..._kernels.sums.moments import Sums
 from .encoding import Term
+from .recipes import refuse_lags
 
 MAX_MERGED_LEVELS = 1000
 """The most levels of a text column in all the parts of a table."""
@@ -14,6 +15,8 @@ MAX_MERGED_LEVELS = 1000
 
 def union(a: Term, b: Term) -> Term:
     """The term that the rows of both parts would have given together."""
+    if a.formula or b.formula:
+        return _of_formulas(a, b)
     if a.levels is None or b.levels is None:
         if a.levels or b.levels:
             raise ValueError(
@@ -35,6 +38,25 @@ def union(a: Term, b: Term) -> Term:
     return Term(a.name, tuple(level for level in order if level in found), order, categorical)
 
 
+def _of_formulas(a: Term, b: Term) -> Term:
+    if a.formula != b.formula:
+        raise ValueError(
+            "moments merge only if they come from one formula, whose left side learns nothing "
+            "from the rows, as scale(y) would"
+        )
+    if not (a.recipe or b.recipe):
+        merged = union(a._replace(formula=""), b._replace(formula=""))
+        return merged._replace(full=a.full or b.full, formula=a.formula, parts=a.parts)
+    refuse_lags([a], "where two parts meet")
+    if a.recipe != b.recipe:
+        raise ValueError(
+            f"the term {a.name!r} learnt other levels or constants from each part, so their "
+            "moments cannot be merged; fix them in the formula, as in C(g, levels=[...]), "
+            "poly(t, 2, raw=True) or bs(t, knots=[...], lower_bound=0, upper_bound=1)"
+        )
+    return a
+
+
 def recode(sums: Sums, old: Sequence[Term], new: Sequence[Term]) -> Sums:
     """The sums that the `new` terms would have given, on rows that were encoded with the `old`.
 
@@ -54,16 +76,16 @@ def recode(sums: Sums, old: Sequence[Term], new: Sequence[Term]) -> Sums:
                 parts.append(block)
                 continue
             levels, total = a.levels or (), xp.sum(block, axis=-1, keepdims=True)
-            known = {level: block[..., i : i + 1] for i, level in enumerate(levels[1:])}
-            known |= dict.fromkeys(levels[:1], one - total)
+            known = {level: block[..., i : i + 1] for i, level in enumerate(a.dummies)}
+            known |= dict.fromkeys(() if a.full else levels[:1], one - total)
             parts += [known.get(level, 0 * total) for level in b.dummies]  # NaN stays NaN.
         return xp.concat(parts, axis=-1)
 
     # Where a problem had no row at the old baseline, the subtraction leaves rounding error.
     derived = [
-        level in (a.levels or ())[:1]
+        level in (a.levels or ())[:1] and not a.full
         for a, b in zip(old, new, strict=True)
-        for level in b.dummies or [None]
+        for level in b.dummies or [None] * b.width
     ]
     mean = along_last(sums.x_mean, 1)
     absent = asarray_like(np.array(derived), mean) & (mean < 8 * xp.finfo(mean.dtype).eps)

@@ -130,9 +130,16 @@ class Source:
             x.dtype.is_numeric() or x.dtype.is_boolean() for x in self._table.values()
         )
 
-    def cells(self) -> list[Any]:
-        """The values of a series as Python's, with None for a null."""
-        return [None if is_null(x) else x for x in self._table[self._keys[0]].to_list()]
+    def cells(self, j: int = 0) -> list[Any]:
+        """The values of a series, or of column `j`, as Python's, with None for a null."""
+        cells = self._table[self._keys[j]]
+        listed = cells.to_list() if hasattr(cells, "to_list") else cells
+        return [None if is_null(x) else x for x in listed]
+
+    def native(self, j: int) -> Any:
+        """Column `j` as its own library holds it."""
+        cells = self._table[self._keys[j]]
+        return cells.to_native() if hasattr(cells, "to_native") else cells
 
 
 def check_unique(argument: str, names: Iterable[str]) -> None:
