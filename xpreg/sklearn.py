@@ -19,6 +19,7 @@ from ._api.selection.notes import all_notes
 from ._api.selection.sizes import UNREACHABLE
 from ._api.selection.stepwise import search
 from ._api.tables.containers import is_table, opened
+from ._api.tables.filling import with_means
 from ._api.tables.frames import check_thresholds, read_rows
 from ._api.tables.nested import holds, is_reordered
 from ._api.tables.reader import Source, indexes_disagree
@@ -98,7 +99,7 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
         max_steps: int | None = None,
         tol: float | None = None,
         trace: bool = False,
-        missing: Literal["raise", "drop"] = "raise",
+        missing: Literal["raise", "drop", "mean"] = "raise",
         fit_intercept: bool = True,
         weighting: Literal["frequencies", "precisions"] = "frequencies",
         backend: Literal["numpy", "jax", "cupy", "auto"] | None = None,
@@ -138,7 +139,7 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
         if isinstance(self.size, str):
             raise ValueError(f"size must be an integer here, but it is {self.size!r}")
         one_of("weighting", self.weighting, ("frequencies", "precisions"))
-        one_of("missing", self.missing, ("raise", "drop"))
+        one_of("missing", self.missing, ("raise", "drop", "mean"))
         X, y, sample_weight = map(_plain, ("X", "y", "sample_weight"), (X, y, sample_weight))
         _check_order({"X": X, "y": y, "sample_weight": sample_weight})
         responses = [name for name in getattr(y, "columns", ()) if isinstance(name, str)]
@@ -151,10 +152,14 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
         check_thresholds(responses, options)
         how: dict[str, Any] = {
             "intercept": self.fit_intercept,
-            "drop_missing": self.missing == "drop",
+            "drop_missing": self.missing != "raise",
         }
         weights = (None, weight) if self.weighting == "frequencies" else (weight, None)
-        rows, columns, _ = read_rows(table, targets.T, *weights, options=options, **how)
+        fills = self.missing == "mean"
+        rows, columns, _ = read_rows(
+            table, targets.T, *weights, options=options, fills=fills, **how
+        )
+        rows = with_means(rows, columns, options)
         result, why = search(
             rows.given(), rows[:2], columns, cast(Options, options), source="rows", **how
         )

@@ -10,6 +10,8 @@ from ..arguments.inputs import as_real
 from ..results.variables import column_names, response_names, term_names
 from ..tables import coordinates, grids
 from ..tables.containers import is_table
+from ..tables.encoding import restore
+from ..tables.formulas import responses_in
 from ..tables.reader import Source
 from .protocols import Searched
 
@@ -152,8 +154,13 @@ def predict_on_grid(result: Gridded, X: Any, predict: Callable[[Any], Array]) ->
     return xr.DataArray(fitted, own | coords, [*dims, rows])
 
 
-def rows_on_grid(result: Gridded, X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
-    """The arguments of a refit, with the axes of any DataArray in the order of the result's."""
+def rows_to_refit(result: Gridded, X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
+    """The arguments of a refit, with the axes of any DataArray in the order of the result's.
+
+    Without y, it is the left side of the result's formula.
+    """
+    if y is None:
+        y = responses_in(X, restore(result._terms or ()))
     given = {"X": X, "y": y, "weights": weights}
     labelled = {name: x for name, x in given.items() if grids.is_xarray(x)}
     if result._grid is None or not labelled:

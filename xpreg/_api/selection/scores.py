@@ -92,8 +92,8 @@ def _why(cause: Status, arrays: Mapping[str, Array], given: Statistics, options:
     """The clauses of an error, from the matrix that `stepwise_cov` would have taken."""
     corr, r, n = (to_numpy(arrays[name]) for name in ("xx", "xy", "n"))
     columns = given.columns
-    masks = {name: columns.mask(name, options.get(name)) for name in ("exclude", "force")}
-    masks = {name: to_numpy(x) for name, x in masks.items() if x is not None}
+    picks = {name: columns.mask(name, options.get(name)) for name in ("exclude", "force")}
+    masks = {name: to_numpy(x) for name, x in picks.items() if x is not None}
     wrong = ~np.isfinite(to_numpy(given.z)) & ~masks.get("exclude", np.False_)
     if cause == Status.NONFINITE and wrong.any():
         j = int(np.argmax(wrong))

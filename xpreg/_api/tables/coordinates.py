@@ -66,6 +66,24 @@ def _packed(values: np.ndarray) -> dict[str, Any]:
     return {"dtype": values.dtype.str, "bytes": base64.b64encode(values.tobytes()).decode()}
 
 
+def common(a: str | None, b: str | None) -> str | None:
+    """The grid of two parts' moments together. Their dimensions and coordinates must agree."""
+    if a is None or b is None or a == b:
+        return a or b
+    left, right = restore(a), restore(b)
+    if (left.dims, left.shape) != (right.dims, right.shape):
+        sizes = [dict(zip(x.dims, x.shape, strict=True)) for x in (left, right)]
+        raise ValueError(
+            f"moments merge only on one grid, but these have {sizes[0]} and {sizes[1]}"
+        )
+    for dim in left.dims & left.coords.keys() & right.coords.keys():
+        if not np.array_equal(left.coords[dim].values, right.coords[dim].values):
+            raise ValueError(
+                f"moments merge only on one grid, but their coordinates disagree along {dim!r}"
+            )
+    return a
+
+
 @lru_cache(maxsize=4)
 def restore(stored: str) -> Grid:
     fields = json.loads(stored)

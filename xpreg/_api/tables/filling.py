@@ -57,6 +57,13 @@ def with_means(
         return rows._replace(X=_filled_in_tiles(X, weight, fixed, keys))
 
 
+def refuse_merging() -> ValueError:
+    return ValueError(
+        'moments with missing="mean" cannot be merged, since each part has filled its gaps with '
+        "its own means; fill the gaps first, or pass all the rows at once as a Dask array"
+    )
+
+
 def _may_have_gaps(x: Array) -> bool:
     xp = np if library(x) == "dask" else namespace(x)
     if not xp.isdtype(x.dtype, "real floating") or 0 in x.shape:

@@ -98,11 +98,11 @@ def has_intercept(terms: Sequence[Term] | None) -> bool:
     return not (terms and terms[0].formula) or json.loads(terms[0].formula).get("intercept", True)
 
 
-def responses_in(table: Source, terms: Sequence[Term] | None) -> np.ndarray:
+def responses_in(table: Any, terms: Sequence[Term] | None) -> np.ndarray:
     """The left side of the formula that gave the `terms`, in another table: (n,) or (m, n)."""
-    if not (terms and terms[0].formula):
-        raise TypeError("y is missing; it may be left out only if the result came from a formula")
-    reader = Reader(table)
+    if not (terms and terms[0].formula and is_table(table)):
+        raise TypeError("y may be left out only for a table, if the result came from a formula")
+    reader = Reader(Source("X", table))
     return _stacked([reader.columns(x) for x in variables_of(json.loads(terms[0].formula)["y"])])
 
 
