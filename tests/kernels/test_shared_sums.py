@@ -85,6 +85,18 @@ def test_gaps_that_would_cancel_digits(hazard):
     assert_as_on_kept_rows(X, y, **options)
 
 
+@pytest.mark.parametrize("unusual", [0, 3, 6])
+def test_one_unusual_design_among_tiles_of_plain_ones(monkeypatch, unusual):
+    monkeypatch.setattr("xpreg._tuning.TILE_CELLS", 3 * N * (P + 1))
+    X, _, rng = draw(12, designs=(7,))
+    y, weights = rng.standard_normal((7, N)), np.ones((7, N))
+    y[unusual, 4], weights[unusual, 5] = np.nan, -1
+    assert_as_on_kept_rows(X, y)
+    assert_as_on_kept_rows(X[0], y, weights=np.ones((7, N)))
+    result = xpreg.stepwise(X, X[..., 0] + X[0, :, 1] ** 2, weights=weights, kernel="portable")
+    assert_array_equal(result.ok, np.arange(7) != unusual)
+
+
 def test_light_gaps_are_never_summed_afresh(monkeypatch):
     X, y, _ = draw(4)
     X[:, 2], X[:, 3] = 0.1, X[:, 3] + 1e9

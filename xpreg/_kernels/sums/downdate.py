@@ -13,8 +13,8 @@ from ..numba.scratch import aligned, whole_vectors
 from .gaps import GAPS_TILE_CELLS, Gaps, Which, boxes
 from .moments import MOST_CANCELLATION, Sums, least_rows
 
-GAPS_MOST_SHARE = 0.25
-"""The share of missing rows past which summing afresh is quicker than taking them out. Measured."""
+GAPS_MOST_SHARE, GAPS_MOST_SHARE_COMPILED = 0.4, 0.75
+"""The share of missing rows past which summing afresh is quicker, or else needed. Measured."""
 GAPS_LEAST_RESPONSES = 4
 """The fewest responses on a design that repay its shared products. Estimated."""
 
@@ -33,12 +33,14 @@ def downdated(gaps: Gaps, dtype: str, cells: int, compiled: bool = False) -> Ite
     If it may be `compiled`, it takes the part "downdate" where that is in the cache.
     """
     empty = (gaps.lacking == gaps.live[:, None]).ravel()
-    light = (gaps.lacking <= GAPS_MOST_SHARE * gaps.live[:, None]).ravel()
+    given = gaps.data.X
+    compiled &= given.dtype in cache.DTYPES and given.flags.aligned
+    compiled = compiled and cache.is_cached("downdate", given.dtype.name)
+    share = GAPS_MOST_SHARE_COMPILED if compiled else GAPS_MOST_SHARE
+    light = (gaps.lacking <= share * gaps.live[:, None]).ravel()
     light = np.flatnonzero(light & ~empty)
     if light.size and gaps.shape[1] >= GAPS_LEAST_RESPONSES:
-        totals, pattern, given = _totals(gaps), gaps.patterns(light), gaps.data.X
-        compiled &= given.dtype in cache.DTYPES and given.flags.aligned
-        compiled = compiled and cache.is_cached("downdate", given.dtype.name)
+        totals, pattern = _totals(gaps), gaps.patterns(light)
         step = max(1, cells // (gaps.p**2 + gaps.n // 8))
         for start in range(0, pattern.max() + 1, step):
             inside = (pattern >= start) & (pattern < start + step)

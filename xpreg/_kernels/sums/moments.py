@@ -138,6 +138,7 @@ def counted_rows(data: Observations, drop_missing: bool) -> tuple[Array, Array, 
         if xp is np and factor.size and factor.min() >= 0 and factor.max() < np.inf:
             counted = factor if repeats else np.sign(factor)
             w, count = (factor, counted) if w is None else (w * factor, count * counted)
+            status = status | np.zeros(factor.shape[:-1], np.int32)  # It has one shape either way.
             continue
         if gaps is not None:
             gaps, factor = gaps | xp.isnan(factor), xp.where(xp.isnan(factor), 1.0, factor)
@@ -265,7 +266,11 @@ def _by_tiles(data: Observations, dtype: str, tile: int, together: bool, **how: 
         )
         if n > rows:
             piece = piece.rows(slice(top, min(top + rows, n)))
-        return summarise(piece, dtype, **how)
+        sums = summarise(piece, dtype, **how)
+        if not how["drop_missing"] or group >= designs:
+            return sums
+        count = some.stop - first  # Designs without gaps share fields that others do not.
+        return Sums._make(xp.broadcast_to(x, (count, *x.shape[1:])) for x in sums)
 
     starts = range(0, designs, group)
     groups = [reduce(merge, (part(i, top) for top in range(0, max(n, 1), rows))) for i in starts]
