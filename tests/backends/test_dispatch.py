@@ -19,6 +19,7 @@ from xpreg import FallbackWarning, SelectionWarning
 from xpreg._backends import placement, survey
 from xpreg._backends.blocks import layout
 from xpreg._kernels.stepwise import cuda, eager
+from xpreg._kernels.sums import weightings
 
 N, P = 30, 6
 X, Y = regression(1, (64,), N, P)
@@ -117,6 +118,24 @@ def test_a_nan_in_one_problem_spoils_no_derivative_of_another_s_moments(jax):
 
     assert np.isfinite(gradient(1)).all()
     assert_allclose(gradient(2), gradient(1))
+
+
+@pytest.mark.slow
+def test_many_responses_with_gaps_share_their_sums_in_xla_inside_shard_map(jax, monkeypatch):
+    shared, products = [], weightings.weighted_products
+    monkeypatch.setattr(
+        weightings, "weighted_products", lambda *a, **k: shared.append(1) or products(*a, **k)
+    )
+    y = np.where(np.random.default_rng(0).random((128, N)) < 0.05, np.nan, np.tile(Y, (2, 1)))
+
+    def rss(y):
+        return xpreg.stepwise(X[0], y, missing="drop", kernel="portable").rss
+
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ["batch"])
+    split = jax.sharding.PartitionSpec("batch")
+    found = jax.jit(jax.shard_map(rss, mesh=mesh, in_specs=split, out_specs=split))(y)
+    assert shared
+    assert_allclose(found, rss(y))
 
 
 def test_traced_arrays_stay_with_jax(jax):

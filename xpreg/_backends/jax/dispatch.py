@@ -194,7 +194,8 @@ def _in_xla(arrays: Arrays, rule: Rule, request: Request | None, by_qr_too: bool
 
     def search_block(grid: Grid, shape: tuple[int, int]) -> Outcome:
         grid = typed(grid, rule.dtype)
-        problems, dropped = prepare(grid, shape, rule, reading, f_quantile)
+        how = reading._replace(switch=partial(_switch, grid))
+        problems, dropped = prepare(grid, shape, rule, how, f_quantile)
         loops = TracedLoops(problems)
         outcome = entry(problems, rule, loops)
         if rule.on_tiny_rss and by_qr_too:  # Its loop has no turn unless a problem needs one.
@@ -209,6 +210,12 @@ def _in_xla(arrays: Arrays, rule: Rule, request: Request | None, by_qr_too: bool
             problem_bytes=cell * n + workspace,
             one_design=layout.is_wide,
         )
+
+
+def _switch(inputs: Grid, index: Array, branches: Any) -> Any:
+    """`lax.switch`, among results that vary between devices as the `inputs` do."""
+    alike = [lambda branch=branch: varying_as(branch(), inputs) for branch in branches]
+    return lax.switch(index.astype(jnp.int32), alike)
 
 
 def summarise(arrays: Arrays, dtype: str, drop_missing: bool) -> moments.Sums:
