@@ -3,32 +3,45 @@
 import shutil
 import subprocess
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import emulator
 import xpreg
 from backends import Library, to_numpy
 from datasets import covariance, regression
-from grouped import CRITERIA, NUMPY, assert_matches_refit, check, dummies, table
-from runners import RUNNERS, Runner, assert_same, moves
+from grouped import BOTH, COMPILED, CRITERIA, NUMPY, assert_matches_refit, check, dummies, table
+from runners import RUNNERS, Emulated, Runner, assert_same, moves
 from xpreg import SelectionWarning, Status
+from xpreg._backends import dispatch, special
+from xpreg._kernels.catalogue import KERNELS
+from xpreg._kernels.problem import f_tail
+from xpreg._kernels.problem.rule import Rule
+from xpreg._kernels.stepwise.groups import GroupSearch
 
 
-@pytest.fixture(params=[run for run in RUNNERS if str(run).endswith("portable")], ids=str)
-def portable(request):
+@pytest.fixture(params=BOTH, ids=str)
+def search(request):
+    request.param.check_available()
+    return request.param
+
+
+@pytest.fixture(params=[*BOTH, *(run for run in RUNNERS if str(run).endswith("portable"))], ids=str)
+def anywhere(request):
     request.param.check_available()
     return request.param
 
 
 @pytest.mark.parametrize("direction", ["both", "forward", "backward"])
 @pytest.mark.parametrize("criterion", CRITERIA)
-def test_criteria_and_directions_where_n_differs(criterion, direction):
+def test_criteria_and_directions_where_n_differs(search, criterion, direction):
     X, y, labels, _ = table(1, (6,))
     kept = np.arange(60) < 40 + 4 * np.arange(6)[:, None]
     weights = np.random.default_rng(1).uniform(0.5, 2, (6, 60)) * kept
-    result = check(NUMPY, X, y, labels, criterion=criterion, direction=direction, weights=weights)
+    result = check(search, X, y, labels, criterion=criterion, direction=direction, weights=weights)
     steps = {"both": {-1, 1}, "forward": {1}, "backward": {-1}}[direction]
     assert set(result.path.direction.flat) - {0} == steps
 
@@ -56,14 +69,14 @@ def test_other_libraries(library):
     ],
     ids=str,
 )
-def test_options_on_a_covariance(options):
+def test_options_on_a_covariance(search, options):
     X, y, labels, _ = table(3, (6,))
-    result = check(NUMPY, X, y, labels, "via_cov", **options)
+    result = check(search, X, y, labels, "via_cov", **options)
     assert result.selected.sum(axis=-1).max() <= options.get("max_features", 16)
     assert ((result.status & Status.STEP_LIMIT != 0) == ("max_steps" in options)).all()
 
 
-def test_thresholds_and_masks_for_each_problem_on_scattered_groups_without_an_intercept():
+def test_thresholds_and_masks_for_each_problem_on_scattered_groups_without_an_intercept(search):
     X, y, labels, _ = table(4, (8,))
     rng = np.random.default_rng(4)
     order = rng.permutation(len(labels))
@@ -72,7 +85,7 @@ def test_thresholds_and_masks_for_each_problem_on_scattered_groups_without_an_in
     masks = {"force": role == 0, "exclude": role == 1, "start": role == 2}
     enter, counts = rng.uniform(0.01, 0.3, 8), rng.integers(1, 3, (8, 60))
     check(
-        NUMPY,
+        search,
         X,
         y,
         labels,
@@ -87,7 +100,7 @@ def test_thresholds_and_masks_for_each_problem_on_scattered_groups_without_an_in
 @pytest.mark.parametrize("criterion", CRITERIA)
 @pytest.mark.parametrize("start", ["empty", "full"])
 @pytest.mark.parametrize("kind", ["plain", "duplicates", "exact", "few rows", "inflation"])
-def test_groups_of_one_follow_the_ungrouped_rule(criterion, start, kind):
+def test_groups_of_one_follow_the_ungrouped_rule(search, criterion, start, kind):
     X, y = regression(5, (12,), 8 if kind == "few rows" else 40, 9)
     if kind == "duplicates":
         X[..., 5:7] = 1 - 3.7 * X[..., 1:3]
@@ -96,8 +109,8 @@ def test_groups_of_one_follow_the_ungrouped_rule(criterion, start, kind):
     X = np.concatenate([X, X[..., :2]], axis=-1)  # One real group, which is excluded.
     options = {"criterion": criterion, "start": start, "exclude": [9, 10], "trace": True}
     options["tol"] = 0.2 if kind == "inflation" else None
-    grouped = NUMPY.stepwise(X, y, groups=[*range(10), 9], **options)
-    plain = NUMPY.stepwise(X, y, **options)
+    grouped = search.stepwise(X, y, groups=[*range(10), 9], **options)
+    plain = search.stepwise(X, y, **options)
     assert_array_equal(grouped.path.variable, plain.path.variable)
     if kind == "inflation":
         # Without groups, only the candidates that were tried are known to fail.
@@ -107,21 +120,21 @@ def test_groups_of_one_follow_the_ungrouped_rule(criterion, start, kind):
 
 
 @pytest.mark.parametrize("criterion", ["f", "p"])
-def test_an_f_ratio_equal_to_its_threshold_moves_nothing(criterion):
+def test_an_f_ratio_equal_to_its_threshold_moves_nothing(search, criterion):
     cov = np.array([[1, 0, 0.5], [0, 1, 0.5], [0.5, 0.5, 1]]) * np.array([[[1]], [[0.7]], [[11]]])
     limit = 4 if criterion == "f" else 2.0**-4  # F(2, 8) = 4, whose tail is (1 + 2F / 8)^-4.
     options = {"groups": [0, 0], "criterion": criterion, "enter": limit, "remove": limit}
-    assert not NUMPY.stepwise_cov(cov, 11, **options).selected.any()
-    assert NUMPY.stepwise_cov(cov, 11, start="full", **options).selected.all()
+    assert not search.stepwise_cov(cov, 11, **options).selected.any()
+    assert search.stepwise_cov(cov, 11, start="full", **options).selected.all()
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("criterion", ["f", "p", "bic"])
-def test_of_two_codings_of_a_factor_the_first_enters(dtype, criterion):
+def test_of_two_codings_of_a_factor_the_first_enters(search, dtype, criterion):
     _, y, _, terms = table(6, (12,))
     X = np.concatenate([dummies((terms["soil"] + shift) % 4, 4) for shift in (0, 1)], axis=-1)
     y = (y + 3 * terms["soil"]).astype(dtype)
-    result = NUMPY.stepwise(X.astype(dtype), y, groups=[0, 0, 0, 1, 1, 1], criterion=criterion)
+    result = search.stepwise(X.astype(dtype), y, groups=[0, 0, 0, 1, 1, 1], criterion=criterion)
     assert (result.selected == [1, 1, 1, 0, 0, 0]).all()
     assert np.isnan(result.pvalue[:, 3:]).all()
 
@@ -161,10 +174,10 @@ def test_a_dropped_group_makes_way_for_the_columns_that_it_aliased():
 
 
 @pytest.mark.parametrize("options", [{"enter": 0}, {"criterion": "aicc", "start": "full"}], ids=str)
-def test_a_group_that_would_take_the_last_df_stays_out_whole(options):
+def test_a_group_that_would_take_the_last_df_stays_out_whole(search, options):
     X, y = regression(9, (6,), 9, 14)
     labels = np.repeat(np.arange(5), [3, 3, 4, 3, 1]).tolist()
-    result = check(NUMPY, X, y, labels, **options)
+    result = check(search, X, y, labels, **options)
     assert (result.df >= 1).all()
     assert (result.selected == result.selected[:, [labels.index(g) for g in labels]]).all()
     assert (result.status == (Status.COLLINEAR if "start" in options else Status.OK)).all()
@@ -172,39 +185,39 @@ def test_a_group_that_would_take_the_last_df_stays_out_whole(options):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("options", [{"enter": 1}, {"criterion": "aic", "start": "full"}], ids=str)
-def test_after_an_exact_fit_only_the_groups_that_it_needs_remain(dtype, options):
+def test_after_an_exact_fit_only_the_groups_that_it_needs_remain(search, dtype, options):
     X, _, labels, terms = table(10, (12,), n=600)
     y = np.array([0, 2, -1, 4])[terms["soil"]] + terms["x"] + 3 * (terms["cross"] == 1)
     y = y + (terms["cross"] == 2)
-    result = NUMPY.stepwise(X.astype(dtype), y.astype(dtype), groups=labels, **options)
+    result = search.stepwise(X.astype(dtype), y.astype(dtype), groups=labels, **options)
     assert (result.selected == np.isin(labels, ["soil", "x", "cross"])).all()
     assert (result.status & Status.PERFECT_FIT != 0).all()
 
 
-def test_p_values_that_underflow_are_still_ranked():
+def test_p_values_that_underflow_are_still_ranked(search):
     """With r2 of 0.3 on 1 df against 0.31 or 0.3001 on 3, F always prefers the first group."""
     cov = np.tile(np.eye(5), (2, 1, 1))
     cov[:, 4, :4] = cov[:, :4, 4] = np.sqrt([[0.3, 0.1, 0.1, 0.11], [0.3, 0.1, 0.1, 0.1001]])
-    result = NUMPY.stepwise_cov(cov, 10**4, groups=[0, 1, 1, 1], criterion="p", trace=True)
+    result = search.stepwise_cov(cov, 10**4, groups=[0, 1, 1, 1], criterion="p", trace=True)
     assert (result.pvalue == 0).all()
     assert_array_equal(result.path.variable[:, :2], [[1, 0], [0, 1]])
 
 
-def test_float32_is_close():
+def test_float32_is_close(search):
     X, y, labels, _ = table(11, (6,), n=200)
     options = {"groups": labels, "criterion": "bic", "start": "full"}
-    result = NUMPY.stepwise(X.astype(np.float32), y.astype(np.float32), **options)
-    expected = NUMPY.stepwise(X, y, **options)
+    result = search.stepwise(X.astype(np.float32), y.astype(np.float32), **options)
+    expected = search.stepwise(X, y, **options)
     assert result.f_ratio.dtype == result.pvalue.dtype == np.float32
     assert_array_equal(result.selected, expected.selected)
     assert_allclose(result.f_ratio, expected.f_ratio, rtol=1e-3, atol=1e-3)
 
 
-def test_faults_stay_with_their_problems(portable):
+def test_faults_stay_with_their_problems(anywhere):
     X, y, labels, _ = table(12, (16,))
     (cov, mean), n = covariance(X, y), np.full(16, 60.0)
     options = {"mean": mean, "groups": labels, "criterion": "aicc", "trace": True}
-    clean = portable.stepwise_cov(cov, n, **options)
+    clean = anywhere.stepwise_cov(cov, n, **options)
     cov[1, 3, 4] = np.nan
     cov[3, 0, 16] = np.inf
     cov[5] = np.triu(cov[5])
@@ -214,7 +227,7 @@ def test_faults_stay_with_their_problems(portable):
     cov[13, 16], cov[13, :, 16] = 0, 0
     n[15] = 1
     with pytest.warns(SelectionWarning, match="8 of 16"):
-        result = portable.stepwise_cov(cov, n, **options)
+        result = anywhere.stepwise_cov(cov, n, **options)
     faults = [Status.NONFINITE] * 2 + [Status.NOT_COVARIANCE] * 4
     assert result.status[1::2].tolist() == [*faults, Status.CONSTANT_RESPONSE, Status.TOO_FEW_ROWS]
     assert_same(result[::2], clean[::2], rtol=1e-12)
@@ -222,11 +235,11 @@ def test_faults_stay_with_their_problems(portable):
     assert np.isnan(result.pvalue[1::2]).all()
 
 
-def test_gaps_in_excluded_groups_cost_no_rows():
+def test_gaps_in_excluded_groups_cost_no_rows(search):
     X, y, labels, _ = table(13, (4,))
     X[:, :9, 10], X[0, 20, 2], y[1, 30] = np.nan, np.nan, np.nan
     kept = ~np.isnan(X[..., 2] + y)
-    result = NUMPY.stepwise(X, y, groups=labels, exclude=[9], missing="drop", trace=True)
+    result = search.stepwise(X, y, groups=labels, exclude=[9], missing="drop", trace=True)
     assert_matches_refit(result, X, y, labels, exclude=[9], weights=1.0 * kept)
 
 
@@ -236,11 +249,106 @@ def test_many_responses_on_a_wide_design(monkeypatch):
     check(NUMPY, X[0], y, [0] * 17 + [1] * 5 + [2 + j // 2 for j in range(18)], enter=1.5)
 
 
-def test_a_batch_of_many_pieces():
+def test_a_near_copy_that_is_forced_counts_even_if_the_model_then_fills_up(search):
+    X, y = regression(20, (3,), 7, 6)
+    X[..., 1] = X[..., 0] + 1e-4 * X[..., 1]
+    result = search.stepwise(X, y, groups=[0, 1, 2, 2, 2, 3], force=range(6))
+    assert (result.selected == [1, 1, 1, 1, 1, 0]).all()
+
+
+@pytest.mark.parametrize("tol", [None, 0.05])
+def test_groups_of_many_sizes_among_many_columns(search, tol):
+    X, y = regression(21, (2,), 150, 45)
+    labels = np.repeat(np.arange(12), [1, 19, 2, 1, 9, 1, 3, 1, 1, 5, 1, 1]).tolist()
+    check(search, X, y, labels, criterion="p", enter=0.3, remove=0.3, **{"tol": tol} if tol else {})
+
+
+def test_a_search_that_outgrows_its_history(search, monkeypatch):
+    monkeypatch.setattr(Rule, "capacity", property(lambda rule: rule.max_size))
+    X, y, labels, _ = table(22, (4,))
+    assert check(search, X, y, labels, criterion="bic", start="full").n_steps.min() >= 3
+
+
+def test_a_lenient_search_passes_over_a_column_that_would_overdraw_the_response(
+    search, monkeypatch
+):
+    select = dispatch.select
+    monkeypatch.setattr(
+        dispatch, "select", lambda a, like, rule, r: select(a, like, replace(rule, lenient=True), r)
+    )
+    cov = np.tile(np.eye(5), (2, 1, 1))
+    cov[:, 4, :4] = cov[:, :4, 4] = [[0.7, 0.8, 0.2, 0.3], [0.7, 0.1, 0.2, 0.3]]
+    result = search.stepwise_cov(cov, 200, groups=[0, 0, 0, 1], tol=0.1)
+    assert_array_equal(result.selected, [[1, 0, 1, 1], [1, 1, 1, 1]])
+    assert result.status.tolist() == [Status.INCONSISTENT, Status.OK]
+    assert_allclose(result.r2, [0.62, 0.63])
+
+
+@pytest.mark.slow
+def test_the_compiled_search_heeds_the_stop_flag(monkeypatch):
+    COMPILED.check_available()
+    outcomes, kernel = [], KERNELS[COMPILED.name]
+
+    def stopped(problems, rule, out, stop):
+        out.n_steps[:] = -1
+        kernel.entry(problems, rule, out, np.ones_like(stop))(range(len(out.rss)))
+        outcomes.append(out.n_steps.copy())
+        return kernel.entry(problems, rule, out, stop)
+
+    monkeypatch.setitem(KERNELS, kernel.name, kernel._replace(entry=stopped))
+    X, y, labels, _ = table(23, (3,))
+    COMPILED.stepwise(X, y, groups=labels, start="full")
+    assert np.concatenate(outcomes).tolist() == [-1] * 3
+
+
+@pytest.mark.parametrize("form", ["arrays", pytest.param("compiled", marks=pytest.mark.slow)])
+def test_the_tail_of_f_without_scipy(form):
+    f, rank, df = np.meshgrid(
+        [0, 1e-9, 0.3, 0.98, 1.05, 2, 3.5, 40, 1e5, np.inf],
+        [1.0, 2, 3, 11, 300, 2001],
+        [1, 2.5, 9, 200, 1e4, 1e9],
+    )
+    tail = f_tail.log_f_tail
+    if form == "compiled":
+        numba = pytest.importorskip("numba")
+        from xpreg._kernels.stepwise.numba_groups.formulas import log_f_tail
+
+        tail = np.vectorize(numba.njit(lambda f, rank, df: log_f_tail(f, rank, df)))
+    with np.errstate(all="ignore"):
+        assert_allclose(tail(f, rank, df), special.log_f_tail(f, rank, df), rtol=1e-9, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("options", "repeats"),
+    [({"criterion": "p", "exclude": [2, 7, 14]}, 0), ({"criterion": "aic"}, 1), ({"tol": 0.23}, 2)],
+    ids=str,
+)
+def test_a_gpu_is_waited_for_once_a_step(options, repeats, monkeypatch):
+    """A step is repeated when it first shows that the trials need more turns."""
+    X, y, labels, _ = table(24, (4,))
+    cov, _ = covariance(X, y)
+    expected = NUMPY.stepwise_cov(cov, 60, groups=labels, **options)
+    waits, run = [], GroupSearch.run
+
+    def counted(*args):
+        before = emulator.standin.machine.syncs
+        state = run(*args)
+        waits.append(emulator.standin.machine.syncs - before)
+        return state
+
+    monkeypatch.setattr(GroupSearch, "run", counted)
+    on_gpu = Emulated("emulated", "portable")
+    on_gpu.check_available()
+    assert_same(on_gpu.stepwise_cov(cov, 60, groups=labels, **options), expected)
+    assert expected.n_steps.max() >= 3
+    assert 0 < sum(waits) <= expected.n_steps.max() + 1 + repeats
+
+
+def test_a_batch_of_many_pieces(search):
     X, y, labels, _ = table(15, (7,))
     order = np.random.default_rng(15).integers(0, 7, 2500)
-    expected = NUMPY.stepwise(X, y, groups=labels)[order]
-    assert_same(NUMPY.stepwise(X[order], y[order], groups=labels), expected)
+    expected = search.stepwise(X, y, groups=labels)[order]
+    assert_same(search.stepwise(X[order], y[order], groups=labels), expected)
 
 
 @pytest.mark.parametrize("backend", ["numpy", "jax"])
@@ -257,7 +365,7 @@ def test_under_jit_vmap_and_shard_map(jax):
     options = {"criterion": "p", "start": [0, 3]}
 
     def search(X, y):
-        result = xpreg.stepwise(X, y, groups=labels, trace=True, **options)
+        result = xpreg.stepwise(X, y, groups=labels, trace=True, kernel="portable", **options)
         return result, result.pvalue
 
     mesh, rows = jax.sharding.Mesh(jax.devices()[:4], "b"), jax.sharding.PartitionSpec("b")
@@ -270,7 +378,9 @@ def test_under_jit_vmap_and_shard_map(jax):
 def test_the_program_does_not_grow_with_the_number_of_groups(jax):
     def length(count):
         labels = np.repeat(np.arange(2 * count), [1, 3] * count)
-        search = jax.make_jaxpr(lambda cov: xpreg.stepwise_cov(cov, 500, groups=labels))
+        search = jax.make_jaxpr(
+            partial(xpreg.stepwise_cov, n=500, groups=labels, kernel="portable")
+        )
         return str(search(np.eye(4 * count + 1))).count(" = ")
 
     assert length(40) == length(4)

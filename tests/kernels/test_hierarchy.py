@@ -10,11 +10,17 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xpreg
-from grouped import CRITERIA, NUMPY, check, dummies
+from grouped import BOTH, CRITERIA, check, dummies
 from runners import Runner, assert_same, moves
 from xpreg import Status
 
 TERMS = [t for k in (1, 2, 3) for t in combinations("agbh", k)]
+
+
+@pytest.fixture(params=BOTH, ids=str)
+def search(request):
+    request.param.check_available()
+    return request.param
 
 
 def factorial(seed, batch=(), n=90, kind="plain"):
@@ -43,13 +49,13 @@ def factorial(seed, batch=(), n=90, kind="plain"):
 
 @pytest.mark.parametrize("direction", ["both", "forward", "backward"])
 @pytest.mark.parametrize("criterion", CRITERIA)
-def test_criteria_and_directions(criterion, direction):
+def test_criteria_and_directions(search, criterion, direction):
     X, y, labels, hierarchy, _ = factorial(1, (2,))
     options = {"criterion": criterion, "direction": direction}
-    result = check(NUMPY, X, y, labels, hierarchy=hierarchy, **options)
+    result = check(search, X, y, labels, hierarchy=hierarchy, **options)
     for term, parts in hierarchy.items():
         assert result.selected[result.selected[:, term]][:, parts].all()
-    assert (result.selected != NUMPY.stepwise(X, y, groups=labels, **options).selected).any()
+    assert (result.selected != search.stepwise(X, y, groups=labels, **options).selected).any()
 
 
 @pytest.mark.parametrize("kind", ["plain", "nested"])
@@ -64,16 +70,16 @@ def test_criteria_and_directions(criterion, direction):
     ],
     ids=str,
 )
-def test_options(kind, options):
+def test_options(search, kind, options):
     X, y, labels, hierarchy, _ = factorial(2, (2,), kind=kind)
-    check(NUMPY, X, y, labels, "via_cov", hierarchy=hierarchy, **options)
+    check(search, X, y, labels, "via_cov", hierarchy=hierarchy, **options)
 
 
-def test_a_term_starts_after_its_parts_and_not_without_them():
+def test_a_term_starts_after_its_parts_and_not_without_them(search):
     X, y, labels, hierarchy, _ = factorial(3, (4,), n=12)
     last = len(labels) - 1
     hierarchy = {last - term: [last - j for j in parts] for term, parts in hierarchy.items()}
-    check(NUMPY, X[..., ::-1], y, labels[::-1], hierarchy=hierarchy, start="full")
+    check(search, X[..., ::-1], y, labels[::-1], hierarchy=hierarchy, start="full")
 
 
 @pytest.mark.parametrize("library", ["strict", "torch"])

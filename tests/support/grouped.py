@@ -3,12 +3,15 @@
 from functools import partial
 
 import numpy as np
+import pytest
 
 import brute_force_groups
 import runners
 from runners import NUMBERS, Runner
 
-NUMPY = Runner("numpy", "portable")
+NUMPY = Runner("numpy", "portable", name="groups")
+COMPILED = Runner("numpy", "compiled", name="serial groups")
+BOTH = [NUMPY, pytest.param(COMPILED, marks=pytest.mark.slow)]
 CRITERIA = ["f", "p", "aic", "aicc", "bic"]
 
 

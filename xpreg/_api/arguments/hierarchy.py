@@ -52,6 +52,17 @@ def implied(option: str, mask: Array | None, groups: Groups, pairs: Pairs) -> Ar
     return whole_groups(longer, (*(groups or ()), *effect.tolist()))[..., :p]  # type: ignore[index]
 
 
+def never_move(groups: Groups, masks: Mapping[str, Array]) -> bool:
+    """Whether every problem is known to force or exclude each group of several columns."""
+    if groups is None:
+        return False
+    settled = np.bincount(groups)[list(groups)] == 1
+    for name in ("force", "exclude"):
+        if name in masks and is_concrete(masks[name]):
+            settled = settled | to_numpy(masks[name])
+    return bool(settled.all())
+
+
 def _direct_parts(
     value: Mapping[Any, Any], columns: Columns, leaders: Sequence[int]
 ) -> dict[int, set[int]]:

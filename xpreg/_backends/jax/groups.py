@@ -21,7 +21,7 @@ def f_ratios(
     `tss` are on that scale. With A the matrix swept on the `selected` columns and v its response
     row, a move that toggles the columns T lowers the RSS by ``v_T' inv(A_TT) v_T``.
     """
-    trials = SweptTrials(labels(problems, rule), rule.tol.collinear, TracedLoops(problems))
+    trials = SweptTrials(labels(problems, rule), rule.tol.collinear, TracedLoops(problems), rule)
     search, eye = GroupSearch(problems, rule, trials), jnp.eye(rule.p, dtype=bool)
     matrix = problems.source.block(problems.design, jnp.broadcast_to(trials.columns, xy.shape))
     matrix = jnp.where(jnp.isfinite(matrix), matrix, 0) * scale[:, :, None] * scale[:, None, :]
@@ -48,8 +48,8 @@ def f_ratios(
         df_big = df[:, None] - jnp.maximum(growth, 0)
         return fall * jnp.where(growth == 0, 0, 1 / growth) * df_big / rss_big
 
-    f = jnp.concat([band(*x) for x in search.bands], axis=1)
-    return f[:, search.place[search.label]]
+    f = jnp.concat([band(x.which, x.columns.shape[1]) for x in search.survey.bands], axis=1)
+    return f[:, search.survey.place[search.label]]
 
 
 def _groups_inside(search: GroupSearch, selected: Array) -> Array:
@@ -59,7 +59,7 @@ def _groups_inside(search: GroupSearch, selected: Array) -> Array:
     for mask in (problems.force, None if search.rule.backward else problems.start):
         if mask is not None:
             inside |= kept & mask[:, search.first]
-    return inside | search.contained_in(inside)
+    return inside | search.hierarchy.contained_in(inside)
 
 
 def _swept(matrix: Array, xy: Array, tss: Array, selected: Array) -> tuple[Array, Array, Array]:

@@ -33,6 +33,7 @@ PARTS = {
     "search": Part("xpreg._kernels.stepwise.numba.search", "solve", 7.0),
     "across": Part("xpreg._kernels.stepwise.numba.across", "solve", 6.0),
     "subsets": Part("xpreg._kernels.subsets.numba.tree", "solve", 12.0),
+    "groups": Part("xpreg._kernels.stepwise.numba_groups.search", "solve", 10.0),
     "products": Part("xpreg._kernels.numba.products", "accumulate", 2.0),
     "downdate": Part("xpreg._kernels.numba.downdate", "take_out", 2.0),
 }

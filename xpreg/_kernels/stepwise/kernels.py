@@ -5,9 +5,10 @@ from math import inf
 from ... import _tuning as tuning
 from ..problem.rule import Rule
 from ..problem.work import Kernel, Work
-from . import cuda, groups, lockstep, lone, numba
+from . import cuda, fixed_groups, groups, lockstep, lone, numba, numba_groups
 
 _BASIC = frozenset({"enter", "remove", "force", "start", "exclude"})
+COMPILED_GROUPS_SLOWDOWN = 3
 
 
 def _compiled_seconds(work: Work) -> float:
@@ -37,6 +38,19 @@ def _groups_seconds(work: Work) -> float:
     return _lockstep_seconds(work) * tuning.GROUPS_SLOWDOWN / tuning.PORTABLE_SLOWDOWN
 
 
+def _compiled_groups_seconds(work: Work) -> float:
+    return work.problems * work.search_seconds * COMPILED_GROUPS_SLOWDOWN
+
+
+def _without_groups(work: Work) -> str | None:
+    return "there are no groups" if work.rule.groups is None else None
+
+
+def _longest_among_groups(rule: Rule) -> float:
+    """Each step may try every group in full."""
+    return _longest(rule) * rule.p
+
+
 def _longest(rule: Rule) -> float:
     return 1e-6 + tuning.STEP_SECONDS / 10 * rule.p * rule.capacity**2
 
@@ -47,7 +61,7 @@ KERNELS = (
         "stepwise",
         "array",
         lockstep.solve,
-        _BASIC | {"trace", "wide"},
+        _BASIC | {"trace", "wide", "lenient"},
         _lockstep_seconds,
         lockstep.workspace,
     ),
@@ -65,10 +79,20 @@ KERNELS = (
         "stepwise",
         "array",
         groups.solve,
-        _BASIC | {"trace", "wide", "groups", "hierarchy"},
+        _BASIC | {"trace", "wide", "groups", "hierarchy", "lenient"},
         _groups_seconds,
         groups.workspace,
-        objection=lambda work: "there are no groups" if work.rule.groups is None else None,
+        objection=_without_groups,
+    ),
+    Kernel(
+        "fixed groups",
+        "stepwise",
+        "array",
+        fixed_groups.solve,
+        _BASIC | {"trace", "wide", "groups"},
+        lambda work: 1.5 * _lockstep_seconds(work),
+        fixed_groups.workspace,
+        objection=fixed_groups.objection,
     ),
     Kernel(
         "serial",
@@ -90,5 +114,18 @@ KERNELS = (
         parts=("across", "search"),
         longest=_longest,
     ),
-    Kernel("fused", "stepwise", "cuda", cuda.solve, _BASIC | {"trace"}, _compiled_seconds),
+    Kernel(
+        "serial groups",
+        "stepwise",
+        "numba",
+        numba_groups.bind,
+        _BASIC | {"trace", "groups", "hierarchy", "lenient"},
+        _compiled_groups_seconds,
+        parts=("groups",),
+        longest=_longest_among_groups,
+        objection=_without_groups,
+    ),
+    Kernel(
+        "fused", "stepwise", "cuda", cuda.solve, _BASIC | {"trace", "lenient"}, _compiled_seconds
+    ),
 )

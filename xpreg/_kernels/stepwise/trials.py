@@ -6,11 +6,13 @@ if they now can. `Trials` is that procedure, and a subclass does the algebra of 
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from ..._arrays import Array, device, map_fields, namespace
+from ..problem.formulas import is_inconsistent
 from ..problem.loops import Loops
-from ..problem.shortcuts import Cells
+from ..problem.rule import Rule
+from ..problem.shortcuts import Cells, surely
 
 _OWN = 2**31 - 1  # The priority of a group's own columns in its trial, above any dormant column's.
 
@@ -65,19 +67,28 @@ def where_each(mask: Array, new: Any, old: Any) -> Any:
 
 
 class Trials(ABC):
-    """Trials of the groups that `label` (p,) puts the columns in, at the collinearity `tol`."""
+    """Trials of the groups that `label` (p,) puts the columns in, at the collinearity `tol`.
+
+    The `rule` matters only if it is lenient.
+    """
 
     most_at_once = 2**31
     """How many groups of each problem there is room to try together."""
 
-    def __init__(self, label: Array, tol: float, loops: Loops) -> None:
-        self.label, self.tol, self.loops = label, tol, loops
+    patience: int | None = None
+    """On a device, a trial is not watched, but gets so many turns for each column of its group.
+
+    It gets one at least, which is enough unless it drops a group and retries dormant columns.
+    """
+
+    def __init__(self, label: Array, tol: float, loops: Loops, rule: Rule | None = None) -> None:
+        self.label, self.tol, self.loops, self.rule = label, tol, loops, rule
         self.xp, self.on = namespace(label), device(label)
         self.columns = self.xp.arange(label.shape[0], device=self.on)
 
     @abstractmethod
     def _scratch(self, model: Model, copies: int, width: int) -> Any:
-        """What so many `copies` of each model start with, to try groups of `width` columns."""
+        """What so many `copies` of each model start with, to move up to `width` columns each."""
 
     @abstractmethod
     def _propose(self, model: Model, trial: Trial, d: Array, v: Array) -> Proposal:
@@ -85,7 +96,7 @@ class Trials(ABC):
 
     @abstractmethod
     def _accept(self, trial: Trial, proposal: Proposal, moved: Array) -> Any:
-        """The scratch, once the trials that `moved` have taken the `proposal`: all, or none."""
+        """The scratch, once the trials that `moved` have taken the `proposal`."""
 
     @abstractmethod
     def matrix_after(self, model: Model, trial: Trial, made: Array) -> Any:
@@ -94,6 +105,18 @@ class Trials(ABC):
     @abstractmethod
     def leverage(self, model: Model, z: Array) -> Array:
         """z' inv(R) z over the model's columns; `z` is zero in the others."""
+
+    def within_one_group(self, width: int) -> Self:
+        """Like trials, for models that hold just one group of `width` columns."""
+        small = type(self)(0 * self.columns[:width], self.tol, self.loops, self.rule)
+        small.patience = self.patience and 1
+        return small
+
+    def may_enter(self, diagonal: Array, response: Array, rss: Array) -> Array:
+        """Whether a column outside a model passes the tests of its own pivot."""
+        if self.rule is None or not self.rule.lenient:
+            return diagonal > self.tol
+        return (diagonal > self.tol) & ~is_inconsistent(self.rule, diagonal, response, rss)
 
     def attempt(self, model: Model, groups: Array, width: int) -> Trial:
         """Try `groups` (B or 1, L) of at most `width` columns: B * L trials, problem by problem."""
@@ -104,8 +127,9 @@ class Trials(ABC):
         dormant = xp.where((model.arrival > 0) & ~model.selected, _OWN - model.arrival, 0)
         queue = xp.where(dropping & ~own, repeated(dormant, copies), 0)
         zeros = xp.zeros(count * copies, dtype=model.rss.dtype, device=self.on)
+        turns = width * (2 if self.patience is None else max(self.patience, 1))
         trial = Trial(
-            scratch=self._scratch(model, copies, width),
+            scratch=self._scratch(model, copies, turns),
             diagonal=repeated(model.diagonal, copies),
             response=repeated(model.response, copies),
             rss=repeated(model.rss, copies),
@@ -117,16 +141,21 @@ class Trials(ABC):
             rise=zeros,
             fall=zeros,
         )
-        return self.loops.while_loop(
-            lambda trial: xp.any(trial.busy),
-            lambda trial: self._with_pivot(self._advance(model, trial)),
-            self._with_pivot(trial),
-        )
+
+        def turn(trial: Trial) -> Trial:
+            return self._with_pivot(self._advance(model, trial))
+
+        trial = self._with_pivot(trial)
+        if self.patience is None:
+            return self.loops.while_loop(lambda trial: xp.any(trial.busy), turn, trial)
+        for _ in range(turns):
+            trial = turn(trial)
+        return trial
 
     def _with_pivot(self, trial: Trial) -> Trial:
         """Find the next columns. No more dormant ones may enter than the group has given up."""
         xp = self.xp
-        viable = trial.selected | (trial.diagonal > self.tol)
+        viable = trial.selected | self.may_enter(trial.diagonal, trial.response, trial.rss[:, None])
         queue = xp.where(viable, trial.queue, 0)
         pivot = xp.argmax(queue, axis=-1)
         priority = Cells(pivot, *queue.shape).get(queue)
@@ -139,10 +168,12 @@ class Trials(ABC):
         d, v = pivots.get(trial.diagonal), pivots.get(trial.response)
         proposal = self._propose(model, trial, d, v)
 
-        # While any trial refuses its pivot the others wait, so that all take their turns together.
         inflated = trial.selected & (proposal.diagonal < -1 / self.tol)
-        refused = xp.any(inflated, axis=-1) & trial.busy & (d > 0)
-        moved = trial.busy & ~xp.any(refused)
+        refused = xp.zeros_like(trial.busy)
+        if not surely(inflated, lambda: not inflated.any()):
+            refused = xp.any(inflated, axis=-1) & trial.busy & (d > 0)
+        # If the turns have no limit, all trials wait while any refuses, to keep the sweeps few.
+        moved = trial.busy & ~(xp.any(refused) if self.patience is None else refused)
         hot, change = self.columns == trial.pivot[:, None], xp.where(moved, v * v / d, 0.0)
         now = trial.diagonal, trial.response, trial.rss
         diagonal, response, rss = where_each(moved, proposal[1:], now)
@@ -160,9 +191,9 @@ class Trials(ABC):
 
 
 class _Deferred(NamedTuple):
-    rows: Array  # (N, 2m, p)
-    weights: Array  # (N, 2m)
-    length: Array  # (): how many sweeps there are
+    rows: Array  # (N, room, p)
+    weights: Array  # (N, room)
+    length: Array  # (): how many sweeps there are. On a device, it is a Python number.
 
 
 class SweptTrials(Trials):
@@ -174,17 +205,19 @@ class SweptTrials(Trials):
     def _scratch(self, model: Model, copies: int, width: int) -> _Deferred:
         xp, (count, p), real = self.xp, model.selected.shape, model.rss.dtype
         return _Deferred(
-            xp.zeros((count * copies, 2 * width, p), dtype=real, device=self.on),
-            xp.zeros((count * copies, 2 * width), dtype=real, device=self.on),
-            xp.zeros((), dtype=xp.int32, device=self.on),
+            xp.zeros((count * copies, width, p), dtype=real, device=self.on),
+            xp.zeros((count * copies, width), dtype=real, device=self.on),
+            xp.zeros((), dtype=xp.int32, device=self.on) if self.patience is None else 0,
         )
 
     def _propose(self, model: Model, trial: Trial, d: Array, v: Array) -> Proposal:
-        xp, k, (count, p), past = self.xp, trial.pivot, model.selected.shape, trial.scratch
+        xp, k, (count, p) = self.xp, trial.pivot, model.selected.shape
         top = xp.arange(k.shape[0], device=self.on) // (k.shape[0] // count) * p
         u = xp.take(xp.reshape(model.matrix, (count * p, p)), top + k, axis=0)
-        column = xp.take_along_axis(past.rows, k[:, None, None], axis=-1)
-        u = u - ((column.mT * past.weights[:, None, :]) @ past.rows)[:, 0, :]
+        rows, weights = self._so_far(trial.scratch)
+        if rows.shape[1]:
+            column = xp.take_along_axis(rows, k[:, None, None], axis=-1)
+            u = u - ((column.mT * weights[:, None, :]) @ rows)[:, 0, :]
         hot, weight = self.columns == k[:, None], xp.where(trial.busy, 1 / d, 0.0)
         u = xp.where(hot, (d - xp.sign(d))[:, None], u)
         return Proposal(
@@ -200,10 +233,16 @@ class SweptTrials(Trials):
         xp, past, (u, weight) = self.xp, trial.scratch, proposal.scratch
         entry = u, xp.where(moved, weight, 0.0)
         rows, weights = self.loops.store(past[:2], past.length, entry, axis=1)
-        return _Deferred(rows, weights, past.length + xp.astype(xp.any(moved), xp.int32))
+        more = xp.astype(xp.any(moved), xp.int32) if self.patience is None else 1
+        return _Deferred(rows, weights, past.length + more)
+
+    def _so_far(self, past: _Deferred) -> tuple[Array, Array]:
+        """The rows and weights, without the unused ones if their number can be read."""
+        used = slice(None if self.loops.traced else int(past.length))
+        return past.rows[:, used, :], past.weights[:, used]
 
     def matrix_after(self, model: Model, trial: Trial, made: Array) -> Array:
-        rows, weights, _ = trial.scratch
+        rows, weights = self._so_far(trial.scratch)
         weighted = rows * self.xp.where(made[:, None], weights, 0.0)[:, :, None]
         return model.matrix - weighted.mT @ rows
 

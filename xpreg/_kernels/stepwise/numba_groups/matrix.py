@@ -1,0 +1,159 @@
+"""The swept matrix, of which a row or a group's block is brought up to date when it is needed."""
+
+from typing import Any
+
+import numpy as np
+
+from ...._status import NONFINITE, NOT_COVARIANCE
+from ...numba.compiling import part
+from ...numba.simd import address, full, lane, lanes, load, load_where, some, store, where
+from ..numba.records import INSIDE, OPEN, Batch, Settings
+from .records import Structure, Work
+
+
+@part
+def fault_in_matrix(batch: Batch, rule: Settings, work: Work, state: Any) -> int:
+    """Check every entry in use, unless the last problem had the same matrix and the same scales."""
+    w, design = work.scale, batch.design[state.problem]
+    same = design == state.checked_design
+    for j in range(rule.p):
+        same &= w[j] == work.checked_scale[j]
+        work.checked_scale[j] = w[j]
+    if same:
+        return 0
+    top, nonfinite, skew = design * batch.matrix.shape[1], False, False
+    for i in range(rule.p):
+        own = address(batch.matrix, top + i)
+        for j in range(i if w[i] > 0 else 0):
+            if w[j] > 0:
+                x, y = own[j] * w[i] * w[j], address(batch.matrix, top + j)[i] * w[i] * w[j]
+                nonfinite |= x * 0 + y * 0 != 0
+                skew |= abs(x - y) > rule.tol.asymmetry
+    state.checked_design = -1 if nonfinite or skew else design
+    return NONFINITE if nonfinite else NOT_COVARIANCE if skew else 0
+
+
+@part
+def forget_sweeps(rule: Settings, work: Work, state: Any) -> None:
+    """Go back to the matrix as it was given."""
+    w = work.scale
+    for j in range(0, work.width, lanes(w)):
+        store(work.diagonal, j, where(load(w, j) > 0, full(w, 1), 0))
+        store(work.response, j, load(work.correlation, j))
+    for j in range(rule.p):
+        work.slot[j] = -1
+    for g in range(len(work.terms)):
+        work.terms[g].age = -1
+    state.length, state.n_rows, state.rss = 0, 0, 1.0
+
+
+@part
+def current_row(batch: Batch, work: Work, state: Any, k: int) -> Any:
+    """Row k of the model's matrix. Its entry k is out of date."""
+    w = work.scale
+    if work.slot[k] < 0:
+        work.slot[k], work.age[k] = state.n_rows, 0
+        given = address(batch.matrix, batch.design[state.problem] * batch.matrix.shape[1] + k)
+        row, own = address(work.rows, state.n_rows), w[k]
+        for j in range(0, work.width, lanes(w)):
+            scale = load(w, j)
+            store(row, j, load_where(scale > 0, given, j) * scale * own)
+        state.n_rows += 1
+    row = address(work.rows, work.slot[k])
+    take_sweeps(work, k, work.age[k], state.length, row)
+    work.age[k] = state.length
+    return row
+
+
+@part
+def take_sweeps(work: Work, k: int, start: int, end: int, row: Any) -> None:
+    """Put row k through the sweeps from `start` to `end`, four in a pass."""
+    c, rest = work.weights, start + (end - start) % 4
+    for t in range(start, rest):
+        u = address(work.history, t)
+        factor = u[k] * c[t]
+        for j in range(0, work.width, lanes(row)):
+            store(row, j, load(row, j) - factor * load(u, j))
+    for t in range(rest, end, 4):
+        u0, u1 = address(work.history, t), address(work.history, t + 1)
+        u2, u3 = address(work.history, t + 2), address(work.history, t + 3)
+        c0, c1, c2, c3 = u0[k] * c[t], u1[k] * c[t + 1], u2[k] * c[t + 2], u3[k] * c[t + 3]
+        for j in range(0, work.width, lanes(row)):
+            x = load(row, j) - c0 * load(u0, j) - c1 * load(u1, j)
+            store(row, j, x - c2 * load(u2, j) - c3 * load(u3, j))
+
+
+@part
+def update_block(batch: Batch, groups: Structure, work: Work, state: Any, g: int) -> None:
+    """Bring the entries above the diagonal of group g's block up to date."""
+    w, term, at, start = work.scale, work.terms[g], groups.members_at[g], groups.block_at[g]
+    m, step, blocks = groups.members_at[g + 1] - at, lanes(w), work.blocks
+    width, own = (m + step - 1) & -step, address(work.triangle, 0)
+    if term.age < 0:
+        top = batch.design[state.problem] * batch.matrix.shape[1]
+        for j in range(start, start + m * width, step):
+            store(blocks, j, full(w, 0))
+        for a in range(m - 1):
+            i = groups.members[at + a]
+            given = address(batch.matrix, top + i)
+            for c in range(a + 1, m if w[i] > 0 else 0):
+                j = groups.members[at + c]
+                blocks[start + a * width + c] = given[j] * w[j] * w[i] if w[j] > 0 else 0
+        term.age = 0
+    store(own, width - step, full(w, 0))
+    for t in range(term.age, state.length):
+        u = address(work.history, t)
+        for a in range(m):
+            own[a] = u[groups.members[at + a]]
+        for a in range(m - 1):
+            factor, row = own[a] * work.weights[t], start + a * width
+            for j in range((a + 1) & -step, width, step):
+                store(blocks, row + j, load(blocks, row + j) - factor * load(own, j))
+    term.age = state.length
+
+
+@part
+def begin_trial(work: Work, state: Any) -> None:
+    for j in range(0, work.width, lanes(work.scale)):
+        store(work.trial_diagonal, j, load(work.diagonal, j))
+        store(work.trial_response, j, load(work.response, j))
+        store(work.trial_role, j, load(work.role, j))
+    state.growth, state.rise, state.fall, state.trial_length = 0, 0.0, 0.0, state.length
+
+
+@part
+def sweep_in_trial(batch: Batch, work: Work, state: Any, k: int, most_inflation: float) -> None:
+    """Add or drop column k, unless an add would take a variance inflation past the most."""
+    w, t, known = work.scale, state.trial_length, current_row(batch, work, state, k)
+    diagonal, response, role = work.trial_diagonal, work.trial_response, work.trial_role
+    d, v, row = np.float64(diagonal[k]), np.float64(response[k]), address(work.history, t)
+    weight, adding, inflated = 1 / d, role[k] == OPEN, full(w, 0) > 0
+    for j in range(0, work.width, lanes(w)):
+        store(row, j, load(known, j))
+    take_sweeps(work, k, state.length, t, row)
+    for j in range(0, work.width if adding else 0, lanes(w)):
+        inflation = load(row, j) * load(row, j) * weight - load(diagonal, j)
+        inflated = inflated | ((load(role, j) == INSIDE) & (inflation > most_inflation))
+    if some(inflated):
+        return
+    for j in range(0, work.width, lanes(w)):
+        hot, u = lane(w, k - j), load(row, j)
+        store(row, j, where(hot, d - np.copysign(1.0, d), u))
+        store(diagonal, j, where(hot, -weight, load(diagonal, j) - u * u * weight))
+        store(response, j, where(hot, v * abs(weight), load(response, j) - u * (v * weight)))
+        store(role, j, where(hot, INSIDE if adding else OPEN, load(role, j)))
+    work.weights[t], work.pivots[t], state.trial_length = weight, k, t + 1
+    if adding:
+        state.growth, state.fall = state.growth + 1, state.fall + v * v * weight
+    else:
+        state.growth, state.rise = state.growth - 1, state.rise - v * v * weight
+
+
+@part
+def accept_trial(work: Work, state: Any) -> None:
+    for j in range(0, work.width, lanes(work.scale)):
+        store(work.diagonal, j, load(work.trial_diagonal, j))
+        store(work.response, j, load(work.trial_response, j))
+        store(work.role, j, load(work.trial_role, j))
+    state.length, state.rss = state.trial_length, state.rss + state.rise - state.fall
+    state.size, state.df = state.size + state.growth, state.df - state.growth
