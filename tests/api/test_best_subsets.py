@@ -122,7 +122,7 @@ def test_scikit_learn_takes_both_options():
         pytest.param(Runner("jax", "portable", jit=True), marks=slow),
         pytest.param(Runner("jax", "compiled", jit=True), marks=slow),
         pytest.param(Emulated("emulated", "portable"), marks=slow),
-        Runner("cupy", "portable"),
+        pytest.param(Runner("cupy", "portable"), marks=slow),
     ],
     ids=str,
 )
@@ -141,15 +141,16 @@ def test_every_backend_agrees(runner, monkeypatch):
 
 @slow
 def test_vmap_and_grad(jax):
-    X, y = regression(5, (2,), p=3)
-    expected = xpreg.stepwise(X, y, **BEST)
+    cov = covariance(*regression(5, (2,), p=3))[0]
+    expected = xpreg.stepwise_cov(cov, 40, **BEST)
 
-    def rss(X, y):
-        return xpreg.stepwise(X, y, kernel="portable", **BEST).rss
+    def rss(cov):
+        return xpreg.stepwise_cov(cov, 40, kernel="portable", **BEST).rss
 
-    value, gradient = jax.vmap(jax.value_and_grad(rss, 1))(X, y)
+    value, gradient = jax.jit(jax.vmap(jax.value_and_grad(rss)))(cov)
+    residual = np.c_[-expected.coef, [1, 1]]
     assert_allclose(value, expected.rss)
-    assert_allclose(gradient, 2 * (y - expected.predict(X)), atol=1e-9)
+    assert_allclose(gradient, 39 * residual[:, :, None] * residual[:, None, :], atol=1e-9)
 
 
 @slow

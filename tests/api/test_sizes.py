@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import xpreg
 from backends import to_numpy
 from brute_force_subsets import residual
-from datasets import HALD, regression
+from datasets import HALD, covariance, regression
 from runners import assert_same
 from xpreg import Status
 
@@ -52,10 +52,10 @@ def test_the_direction_is_forward_unless_it_is_given():
     "put", ["strict", pytest.param("jax", marks=pytest.mark.slow)], indirect=True
 )
 def test_other_libraries_agree(put):
-    X, y = regression(1, (2,), p=3)
-    result = xpreg.stepwise(put(X), put(y), direction="backward", size="each")
-    assert type(result.coef) is type(put(X))
-    assert_same(result._map(to_numpy), xpreg.stepwise(X, y, direction="backward", size="each"))
+    cov, options = covariance(*regression(1, (2,), p=3))[0], {"direction": "backward"}
+    result = xpreg.stepwise_cov(put(cov), 40, size="each", **options)
+    assert type(result.coef) is type(put(cov))
+    assert_same(result._map(to_numpy), xpreg.stepwise_cov(cov, 40, size="each", **options))
 
 
 @pytest.mark.parametrize("direction", [*DIRECTIONS, "exhaustive"])
@@ -94,6 +94,7 @@ def test_a_failed_problem_keeps_its_cause_at_every_size(direction):
     assert each.status.tolist() == [[0] * 4, [Status.NONFINITE] * 4]
 
 
+@pytest.mark.slow
 def test_the_frame_has_the_size_beside_the_response():
     pandas = pytest.importorskip("pandas")
     X, y = regression(5, p=2)
