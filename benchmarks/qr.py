@@ -1,21 +1,14 @@
 """Time QR updates against refits and against SciPy, and count correct digits on NIST's data.
 
-    OPENBLAS_NUM_THREADS=1 python benchmarks/qr.py [--nist FOLDER]
+    OPENBLAS_NUM_THREADS=1 python benchmarks/qr.py
 
 Each timing is the least CPU time of several, which other load disturbs less than it does the clock;
 so run with one BLAS thread. It starts from a finished factorisation. The column dropped is the
 first, which takes the most rotations.
-
-FOLDER holds NIST's linear regression sets; without it the digits are left out. Each is a JSON file:
-
-    {"data": {"x": [[...], ...], "y": [...]},
-     "model": {"intercept": true, "polynomial_degree": 10 or null},
-     "certified": {"coefficients": [...]}}
 """
 
-import argparse
-import json
 import math
+import runpy
 import time
 from functools import partial
 from pathlib import Path
@@ -125,13 +118,10 @@ def many_small(rng, count=10_000, n=50, p=8):
     print_times(f"{count:,} problems, n = {n} and p = {p}", add, drop)
 
 
-def nist(folder):
+def nist():
     rows = []
-    for path in sorted(folder.glob("*.json")):
-        case = json.loads(path.read_text())
-        X, y = (np.array(case["data"][name], dtype=float) for name in "xy")
-        degree, intercept = case["model"]["polynomial_degree"], case["model"]["intercept"]
-        X = X ** np.arange(1, degree + 1) if degree else X
+    sets = runpy.run_path(str(Path(__file__).parents[1] / "tests/support/nist.py"))["SETS"]
+    for name, (X, y, table, _, intercept) in sorted(sets.items()):
         A = with_ones(X) if intercept else X
 
         rng = np.random.default_rng(0)
@@ -144,22 +134,14 @@ def nist(folder):
         estimates = [np.append(m.intercept, m.coef)[not intercept :] for m in models]
         estimates += [solved(*np.linalg.qr(A), y), np.linalg.lstsq(A, y)[0]]
 
-        certified = np.array(case["certified"]["coefficients"], dtype=float)
+        certified = table[:, 0]
         errors = np.abs((estimates - certified) / certified).max(axis=1).clip(1e-15, 1)
-        rows.append([path.stem, *(f"{abs(d):.1f}" for d in np.log10(errors))])
+        rows.append([name, *(f"{abs(d):.1f}" for d in np.log10(errors))])
     header = ["", "`fit`", "adds", "adds and drops", "`numpy.linalg.qr`", "`numpy.linalg.lstsq`"]
     print_table("Correct digits in the worst coefficient", header, rows)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("--nist", type=Path, metavar="FOLDER", help="NIST's sets, as JSON")
-    folder = parser.parse_args().nist
-    if folder and not any(folder.glob("*.json")):
-        parser.error(f"{folder} holds no JSON file")
     one_large(np.random.default_rng(0))
     many_small(np.random.default_rng(1))
-    if folder:
-        nist(folder)
+    nist()
