@@ -24,7 +24,7 @@ from ..._status import Status
 from ..arguments.columns import Columns
 from ..arguments.inputs import precision
 from ..results.causes import diagnose
-from ..tables.encoding import owners
+from ..tables.filling import unfillable
 from .arrays import check_room, lead
 
 Missing: TypeAlias = Literal["raise", "drop", "mean"]
@@ -70,20 +70,13 @@ def prepare(
     return X, y, root
 
 
-def dummies_among(columns: Columns) -> np.ndarray:
-    """Which columns ``(p,)`` belong to factors."""
-    if columns.terms is None:
-        return np.zeros(columns.p, bool)
-    return np.array([bool(term.levels) for term in columns.terms], bool)[owners(columns.terms)]
-
-
 def why_failed(
     cause: Status, given: dict[str, Array], columns: Columns, dtype: str, missing: Missing
 ) -> str:
     """The clauses of an error that name what in the rows of one problem is at fault."""
     if missing == "mean":
         X = to_numpy(given["X"])
-        given = given | {"X": np.where(np.isnan(X) & ~dummies_among(columns), 0, X)}
+        given = given | {"X": np.where(np.isnan(X) & ~unfillable(columns), 0, X)}
     text = diagnose(cause, given, columns, dtype, missing != "raise")
     return text.replace('"drop"', '"mean"') if missing == "mean" else text
 

@@ -14,13 +14,13 @@ from ..results.doubts import warn_of
 from ..results.faults import report_failures
 from ..tables import encoding
 from ..tables.absent import absent_from_rows
-from ..tables.frames import Design, read_rows
+from ..tables.filling import unfillable
+from ..tables.formulas import has_intercept
+from ..tables.frames import read_rows
 from ..tables.reader import checksum
 from .arrays import in_memory
 from .building import (
-    Missing,
     check_size,
-    dummies_among,
     factor_of_rows,
     in_blocks,
     prepare,
@@ -50,10 +50,11 @@ def fit(
 
     Parameters
     ----------
-    X : array_like, shape (..., n, p), data frame, or dict of columns
+    X : array_like, shape (..., n, p), data frame, dict of columns, or formula
         The predictors. ``p`` may be 0. A table is read as by `stepwise`: its text and categorical
         columns become dummies, with the first level as the baseline. Without an intercept, the
-        first of them has a dummy for every level.
+        first of them has a dummy for every level. A formula is code, and is followed by its table
+        in place of y.
     y : array_like, shape (..., n), series, or data frame
         The response. A data frame of m columns is a batch of m.
     weights : array_like, shape (..., n), optional
@@ -110,13 +111,15 @@ def fit(
         if not 0 <= (tol := float(tol)) < 1:
             raise ValueError(f"tol must be at least 0 and below 1, but it is {tol}")
 
-    rows, columns, index = _read(X, y, weights, intercept, missing)
+    how: dict[str, Any] = {"drop_missing": missing != "raise", "fills": missing == "mean"}
+    rows, columns, index = read_rows(X, y, weights, intercept=intercept, **how)
+    intercept = intercept and has_intercept(columns.terms)
     given = rows.given()
     like = in_memory(given)
     dtype = working_type(like, given, given["X"], given["y"])
     *batch, n, p = rows.X.shape
     check_size(given, (*batch, n, min(p, 3 * n + _WIDE)), like, dtype, missing)
-    X, y, root = prepare(given, like, dtype, missing, dummies_among(columns))
+    X, y, root = prepare(given, like, dtype, missing, unfillable(columns))
     if p > max(2 * n, _WIDE):
         _refuse_wide(X, y, root, intercept, tol)
         check_size(given, (*batch, n, p), like, dtype, missing)
@@ -141,18 +144,6 @@ def fit(
     notes = about_deletions(given, columns, model.n) if missing == "drop" else ()
     warn_of([*about_terms(columns.terms), *notes])
     return replace(model, _notes=notes) if notes else model
-
-
-def _read(X: Any, y: Any, weights: Any, intercept: bool, missing: Missing) -> Design:
-    """The observations. A factor has the levels of the rows that some problem keeps."""
-    design = read_rows(X, y, weights, intercept=intercept, drop_missing=missing == "drop")
-    rows, dummies = design.rows, dummies_among(design.columns)
-    if missing != "mean" or not dummies.any() or not all(map(is_concrete, rows)):
-        return design
-    kept = ~np.isnan(rows.X[:, dummies]).any(axis=1) & ~np.isnan(to_numpy(rows.y))
-    kept = kept if rows.weights is None else kept & (to_numpy(rows.weights) > 0)
-    again = read_rows(X, rows.y, kept, intercept=intercept)
-    return Design(rows._replace(X=again.rows.X), again.columns, design.index)
 
 
 def _refuse_wide(

@@ -18,6 +18,7 @@ from ..results.protocols import Labelled
 from ..tables.absent import Absent, factors, level_shares
 from ..tables.containers import is_table
 from ..tables.encoding import Term, restore
+from ..tables.filling import unfillable
 from ..tables.frames import Design, read_rows
 from ..tables.nested import check_indexes, tables_in
 from ..tables.new_rows import read_design
@@ -26,7 +27,6 @@ from .arrays import in_memory, lead
 from .building import (
     Missing,
     check_size,
-    dummies_among,
     factor_of_rows,
     in_blocks,
     prepare,
@@ -95,7 +95,7 @@ def _fit_chosen(
         selected = lead(move(result.selected, like), axes + 1)
         status = lead(cast(result.status, like, "int32"), axes)
         whole = lead(move(given["X"], like), axes + 2)
-        dummies = lead(move(dummies_among(design.columns), like), axes + 1)
+        dummies = lead(move(unfillable(design.columns), like), axes + 1)
     layout = run(subsets.lay_out, like, selected, k=k)
     X = run(subsets.pick, like, whole, layout.columns[..., None, :])
     dummies = run(subsets.pick, like, dummies, layout.columns)

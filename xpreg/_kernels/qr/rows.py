@@ -1,7 +1,7 @@
 """Which rows a fit uses, and the square roots of their weights."""
 
 from ..._arrays import Array, namespace
-from .linalg import dot
+from ..sums.means import column_means
 
 BAD = -1.0
 """Stands for the root of a weight that is negative, or too large for the working type."""
@@ -38,14 +38,8 @@ def without_gaps(X: Array, counted: Array | None, y: Array | None, root: Array |
 def with_means(X: Array, root: Array) -> Array:
     """`X`, with each gap filled by the weighted mean of its column; by 0 if that has no value."""
     xp = namespace(X)
-    gaps, root = xp.isnan(X.mT), root[..., None, :]
-    known = ~gaps & (root > 0)
-    weight = xp.where(known, root, 0.0) ** 2
-    total = xp.sum(weight, axis=-1)
-    origin = xp.max(xp.where(known, X.mT, -xp.inf), axis=-1, keepdims=True)  # A constant stays one.
-    origin = xp.where(total[..., None] > 0, origin, 0.0)
-    excess = dot(weight, xp.where(known, X.mT - origin, 0.0)) / xp.where(total > 0, total, 1.0)
-    return xp.where(gaps, origin + excess[..., None], X.mT).mT
+    means = column_means(X, xp.where(root > 0, root, 0.0) ** 2)
+    return xp.where(xp.isnan(X), means[..., None, :], X)
 
 
 def is_light(root: Array) -> Array:
