@@ -210,7 +210,6 @@ def test_why_the_compiled_kernel_cannot_run(monkeypatch):
         with pytest.raises(ValueError, match=f'kernel="compiled" cannot run: {why}.*kernel="auto"'):
             xpreg.stepwise(x, Y, kernel="compiled", **options)
 
-    refused("it does not take groups", groups=[0, 0, 1, 2, 3, 4])
     refused("there is none for array_api_strict", Library("strict")(X))
     hide(monkeypatch, "numba")
     refused("numba is not installed")

@@ -21,8 +21,11 @@ from runners import NUMBERS, assert_same
 from xpreg import SelectionWarning, Status
 from xpreg._api.arguments.columns import Columns
 from xpreg._api.arguments.options import parse
+from xpreg._backends import dispatch
 from xpreg._kernels.stepwise import cuda
 from xpreg._kernels.stepwise.cuda import Launch
+
+pytestmark = pytest.mark.slow  # They compile with g++.
 
 LAUNCHES = [
     Launch(team=8, teams=3, blocks=2, resident=6),  # Part of a warp; the history spills.
@@ -279,6 +282,26 @@ def test_random_options_on_nearly_collinear_data(gpu, seed):
     if seed % 2:
         options["start"] = role > 5
     assert_same_path(search(cov, n, **options), reference(cov, n, **options), 1e-6)
+
+
+@pytest.mark.parametrize("tol", [0.1, 1e-3])
+def test_a_lenient_rule_passes_over_the_same_columns(gpu, monkeypatch, tol):
+    select = dispatch.select
+    monkeypatch.setattr(
+        dispatch,
+        "select",
+        lambda arrays, like, rule, request: select(
+            arrays, like, replace(rule, lenient=True), request
+        ),
+    )
+    cov, _ = covariance(*regression(6, (60,), 40, 12))
+    cov[:, :12, :12] = cov[::-1, :12, :12].copy()  # The columns of another sample.
+    cov[::4, 3, 5] = cov[::4, 5, 3] = 2
+    options = {"tol": tol, "force": np.arange(12) == np.arange(60)[:, None] % 20, "start": [3, 5]}
+    expected = reference(cov, 40, **options)
+    assert expected.ok.all()
+    assert 10 < np.count_nonzero(expected.status & Status.INCONSISTENT) < 60
+    assert_same_path(search(cov, 40, **options), expected)
 
 
 def test_a_correlation_whose_square_overflows_fails_its_own_problem(gpu):
