@@ -28,6 +28,7 @@ __all__ = [
     "moments",
     "stepwise",
     "stepwise_cov",
+    "stepwise_z",
     "sweep",
 ]
 
@@ -40,6 +41,7 @@ if _types.TYPE_CHECKING:
     from ._api.resampling.bootstrap import bootstrap
     from ._api.resampling.stability import Stability
     from ._api.selection.moments import Moments, moments
+    from ._api.selection.scores import stepwise_z
     from ._api.sweep import sweep
 else:
     # What a selection does not need is imported on first use, from these modules of `_api`.
@@ -51,6 +53,7 @@ else:
         "Moments": "selection.moments",
         "moments": "selection.moments",
         "Stability": "resampling.stability",
+        "stepwise_z": "selection.scores",
         "sweep": "sweep",
     }
 

@@ -18,7 +18,7 @@ from ..tables.formulas import has_intercept
 from ..tables.grids import aligned_option, is_data_array
 from . import sizes
 from .columns import Columns
-from .hierarchy import Groups, Pairs, implied, structure
+from .hierarchy import Groups, Pairs, implied, never_move, structure
 from .inputs import as_real, batch_shape, likeliest
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -187,6 +187,7 @@ def parse(
         drop_missing=drop_missing,
         groups=groups,
         hierarchy=hierarchy,
+        fixed_groups=never_move(groups, arrays),
     )
     rule = sizes.amended(rule, o, arrays)
     if source == "scores" and rule.search == "stepwise" and groups is None:

@@ -16,6 +16,7 @@ MEANINGS = {
     Status.COLLINEAR: "a forced, starting or constant column was left out, or one that tol barred",
     Status.PERFECT_FIT: "the model fits exactly",
     Status.STEP_LIMIT: "the search stopped at max_steps",
+    Status.INCONSISTENT: "a column whose score contradicts its correlations was passed over",
 }
 
 _DETAILS = {  # How an error goes on from the meaning.

@@ -8,6 +8,7 @@ import numpy as np
 from ..._arrays import quiet, to_numpy
 from ..results.coefficients import t_test
 from ..results.variables import INTERCEPT, column_names, response_names, term_names
+from .gridded import cell_labels
 from .protocols import Searched
 
 
@@ -32,6 +33,9 @@ def tidy(result: Searched) -> Any:
     columns: dict[str, np.ndarray] = dict(zip(keys, np.indices(shape, sparse=True), strict=False))
     if batch and (responses := response_names(result)) is not None:
         columns["response"] = responses[..., None]
+    for dim, x in cell_labels(result).items():
+        name = f"{dim}_" if dim in (*labels, *values, "size") else dim
+        columns[name] = (x.astype(object) if x.dtype.kind == "U" else x)[..., None]
     if result._size is not None:
         columns["size"] = to_numpy(result._size)[..., None]
     columns |= {key: np.array(names, object) for key, names in labels.items()} | values

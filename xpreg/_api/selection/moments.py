@@ -15,7 +15,9 @@ from ..arguments.inputs import batch_shape, guard_weights, leader, precision, wo
 from ..arguments.options import Options, one_of, with_options
 from ..results.gaps import heavy_gaps
 from ..results.record import STATIC, Record
+from ..tables import coordinates
 from ..tables.encoding import Stored, restore, store
+from ..tables.filling import refuse_merging, with_means
 from ..tables.frames import read_rows, terms_for_search
 from ..tables.levels import recode, union
 from ..tables.reader import listing
@@ -51,6 +53,8 @@ class Moments(Record):
     _library: str | None = field(default=None, metadata=STATIC)
     # The columns whose gaps deleted over half the rows of some part.
     _gappy: tuple[str, ...] = field(default=(), metadata=STATIC)
+    _grid: str | None = field(default=None, metadata=STATIC)
+    _fills_gaps: bool = field(default=False, metadata=STATIC)
 
     @property
     def names(self) -> tuple[str, ...] | None:
@@ -61,6 +65,7 @@ class Moments(Record):
     def _columns(self) -> Columns:
         p = self._xy.shape[-1]
         columns = Columns(p) if self._terms is None else Columns.of(restore(self._terms))
+        columns = columns._replace(grid=self._grid, fills=self._fills_gaps)
         return columns._replace(responses=self._responses, library=self._library, gappy=self._gappy)
 
     @property
@@ -119,6 +124,7 @@ class Moments(Record):
         if not isinstance(other, Moments):
             return NotImplemented
         self._check_alike(other)
+        grid = coordinates.common(self._grid, other._grid)
         batch_shape(left=tuple(self._yy.shape), right=tuple(other._yy.shape))
         like = leader({"the left": self._xy, "the right": other._xy})
         dtype = precision(like, self._xy, other._xy)
@@ -140,9 +146,12 @@ class Moments(Record):
             _responses=self._responses or other._responses,
             _library=self._library or other._library,
             _gappy=tuple(dict.fromkeys(self._gappy + other._gappy)),
+            _grid=grid,
         )
 
     def _check_alike(self, other: "Moments") -> None:
+        if self._fills_gaps or other._fills_gaps:
+            raise refuse_merging()
         mine, theirs = (
             x._xy.shape[-1] if x._terms is None else tuple(term[0] for term in x._terms)
             for x in (self, other)
@@ -178,7 +187,8 @@ def moments(
     *,
     weights: Any = None,
     frequencies: Any = None,
-    missing: Literal["raise", "drop"] = "raise",
+    missing: Literal["raise", "drop", "mean"] = "raise",
+    dim: str | None = None,
 ) -> Moments:
     """Summarise rows, so as to search them many times, or to read them in parts.
 
@@ -194,9 +204,11 @@ def moments(
     >>> both.stepwise(enter=10).terms
     ('x2',)
     """
-    one_of("missing", missing, ("raise", "drop"))
-    drop = missing == "drop"
-    rows, columns, _ = read_rows(X, y, weights, frequencies, drop_missing=drop, whole=False)
+    one_of("missing", missing, ("raise", "drop", "mean"))
+    drop = missing != "raise"
+    reading: dict[str, Any] = {"fills": missing == "mean", "dim": dim, "whole": False}
+    rows, columns, _ = read_rows(X, y, weights, frequencies, drop_missing=drop, **reading)
+    rows = with_means(rows, columns)
     like = leader(rows.given())
     dtype = working_type(like, rows.given(), rows.X, rows.y)
     sums = dispatch.summarise(guard_weights(rows.given(), dtype), like, dtype, drop)
@@ -211,4 +223,6 @@ def moments(
         _terms=None if columns.terms is None else store(columns.terms),
         _responses=columns.responses,
         _library=columns.library,
+        _grid=columns.grid,
+        _fills_gaps=columns.fills,
     )

@@ -30,6 +30,8 @@ from ..results.record import STATIC, Record
 from ..results.text import Report
 from ..tables.absent import Absent, for_result
 from ..tables.encoding import Stored, owners, restore, store
+from ..tables.grids import is_xarray
+from . import gridded
 from .frame import tidy
 from .path import Path
 from .sizes import asked_for
@@ -104,6 +106,9 @@ class Selection(Record):
     _notes: tuple[str, ...] = field(default=(), metadata=STATIC)  # Those of its `DataWarning`.
     _search: str = field(default="stepwise", metadata=STATIC)  # As in `Rule`.
     _size: Array | None = None  # (...): the size that each problem was to have, if one was given.
+    _grid: str | None = field(default=None, metadata=STATIC)  # The coordinates, with ``dim``.
+    _cell: Array | None = None  # (...): each problem's flat index in the `_grid`.
+    _fills_gaps: bool = field(default=False, metadata=STATIC)
 
     @property
     @on_input_device
@@ -138,7 +143,7 @@ class Selection(Record):
     def _criterion_value(self, penalty: Array | int) -> Array:
         xp, positive = namespace(self.rss), self.rss > 0
         with quiet():  # The inner `where` keeps the derivative of a perfect fit finite.
-            fit = self.n * log(xp.where(positive, self.rss, 1.0) / self.n)
+            fit = self.n * log(xp.where(positive, self.rss, 1.0) / xp.where(positive, self.n, 1.0))
             return xp.where(self.rss == 0, -math.inf, fit + penalty * (self.n - self.df))
 
     @property
@@ -184,11 +189,14 @@ class Selection(Record):
         Returns
         -------
         array (..., rows), or (...) for a single row
+            A DataArray, if X is xarray's and the search had a ``dim``.
         """
+        if self._grid is not None and is_xarray(X):
+            return gridded.predict_on_grid(self, X, lambda x: self.predict(x, unseen=unseen))
         coding = Coding(self._terms, self.names, self._absent)
         return predict_new(X, self.coef, self.intercept, self.selected, coding, unseen)
 
-    def refit(self, X: Any, y: Any, *, weights: Any = None) -> LinearModel:
+    def refit(self, X: Any, y: Any = None, *, weights: Any = None) -> LinearModel:
         """Fit each problem's chosen columns by QR, for their diagnostics and intervals.
 
         Parameters
@@ -197,6 +205,7 @@ class Selection(Record):
             As for `predict`: a column that was not chosen may hold anything.
         y : array_like (..., n), series, or data frame
             These need not be the rows that were searched. Batch axes broadcast with the result's.
+            After a formula, the default is its left side in X.
         weights : array_like (..., n), optional
             Precisions. The result does not keep those of its search.
 
@@ -215,7 +224,8 @@ class Selection(Record):
         array([0.52, 0.3 , 0.18, 0.18, 0.3 , 0.52])
         """
         result = self._with_values("refit()") if library(self.status) == "dask" else self
-        return refit(result, X, y, weights=weights)
+        X, y, weights = gridded.rows_to_refit(result, X, y, weights)
+        return refit(result, X, y, weights=weights, missing="mean" if self._fills_gaps else None)
 
     def summary(self) -> Report:
         """Describe the result.
@@ -261,6 +271,17 @@ class Selection(Record):
         (['(intercept)', 'dose', 'sex[m]'], [True, True, False])
         """
         return tidy(self._with_values("to_frame()"))
+
+    def to_xarray(self) -> Any:
+        """The result as an xarray Dataset, on the coordinates of the search's grid.
+
+        Returns
+        -------
+        xarray.Dataset
+            With a variable for each array. Those of shape (..., p) have the dimension ``term``.
+            Dask arrays stay lazy; others become NumPy's.
+        """
+        return gridded.to_dataset(self)
 
     def _with_values(self, method: str) -> Self:
         if is_traced(self.status):
@@ -347,5 +368,8 @@ def from_run(run: Run, rule: Rule, columns: Columns, absent: Absent) -> Selectio
         _library=columns.library,
         _responses=columns.responses,
         _response=response,
+        _grid=columns.grid,
+        _cell=gridded.cell_numbers(columns.grid, run.outcome.status, int(rule.each_size)),
+        _fills_gaps=columns.fills,
         _absent=for_result(absent, run.outcome.status),
     )

@@ -18,6 +18,7 @@ from ..results.causes import diagnose
 from ..results.doubts import warn_of
 from ..results.faults import report_failures
 from ..tables.absent import absent_from_means, absent_from_rows
+from ..tables.filling import with_means
 from ..tables.frames import check_thresholds, read_cov, read_rows
 from . import sizes
 from .notes import all_notes, notes_on
@@ -32,17 +33,20 @@ def stepwise(
     weights: Any = None,
     frequencies: Any = None,
     intercept: bool = True,
-    missing: Literal["raise", "drop"] = "raise",
+    missing: Literal["raise", "drop", "mean"] = "raise",
+    names: Any = None,
+    dim: str | None = None,
     **options: Unpack[Options],
 ) -> Selection:
     """Choose the columns of X that explain y, for each problem of a batch.
 
     Parameters
     ----------
-    X : array_like (..., n, p), data frame, or dict of columns
+    X : array_like (..., n, p), data frame, dict of columns, or formula
         A table's text and categorical columns become dummies that move together, with the first
         level as the baseline; without an intercept, every level has one. Options name and count
-        the table's columns, not the dummies.
+        the table's columns, not the dummies. A formula, such as ``"y ~ (a + b)**2"``, is followed
+        by its table in place of y. It is code, and is run: take none that you do not trust.
     y : array_like (..., n), series, or data frame
         All batch axes broadcast, so ``X (n, p)`` with ``y (m, n)`` is m responses on one design.
         So is a data frame of m columns.
@@ -52,9 +56,15 @@ def stepwise(
     frequencies : array_like (..., n), optional
         How often each row occurs. The number of observations is their sum.
     intercept : bool, default True
-    missing : {"raise", "drop"}, default "raise"
+    missing : {"raise", "drop", "mean"}, default "raise"
         "drop" deletes, in each problem separately, the rows with a NaN in y, in a weight or in
-        a column that is not excluded. With "raise" such a problem fails.
+        a column that is not excluded. With "raise" such a problem fails. "mean" is like "drop",
+        but a gap in a numeric column of X takes that column's mean in its problem.
+    names : sequence of p names, optional
+        For the columns of an array.
+    dim : str, optional
+        For xarray: the dimension of the rows. The others broadcast by name. y is a DataArray, and
+        X a Dataset, a table, or a DataArray whose one dimension that y lacks holds the columns.
     {options}
 
     Returns
@@ -84,15 +94,23 @@ def stepwise(
     >>> result.selected.mean(axis=0).round(1)
     array([0., 1., 0., 0., 0., 1., 0., 0.])
     """
-    one_of("missing", missing, ("raise", "drop"))
-    how: dict[str, Any] = {"intercept": intercept, "drop_missing": missing == "drop"}
-    rows, columns, _ = read_rows(X, y, weights, frequencies, options=options, **how)
+    one_of("missing", missing, ("raise", "drop", "mean"))
+    how: dict[str, Any] = {"intercept": intercept, "drop_missing": missing != "raise"}
+    reading: dict[str, Any] = {"fills": missing == "mean", "names": names, "dim": dim}
+    rows, columns, _ = read_rows(X, y, weights, frequencies, options=options, **how, **reading)
+    rows = with_means(rows, columns, options)
     return select(rows.given(), (rows.X, rows.y), columns, options, source="rows", **how)
 
 
 @with_options
 def stepwise_cov(
-    cov: Any, n: Any, *, mean: Any = None, ddof: float = 1, **options: Unpack[Options]
+    cov: Any,
+    n: Any,
+    *,
+    mean: Any = None,
+    ddof: float = 1,
+    names: Any = None,
+    **options: Unpack[Options],
 ) -> Selection:
     """Choose the variables that explain the last one, from their covariance matrix.
 
@@ -108,6 +126,8 @@ def stepwise_cov(
         The means, for the intercept. By default the data are taken as centred.
     ddof : float, default 1
         `cov` has the divisor ``n - ddof``.
+    names : sequence of p or p + 1 names, optional
+        For the columns of an array.
     {options}
 
     Returns
@@ -122,7 +142,7 @@ def stepwise_cov(
     >>> xpreg.stepwise_cov(cov, n=50).coef
     array([0. , 0.8])
     """
-    cov, mean, named = read_cov(cov, mean)
+    cov, mean, named = read_cov(cov, mean, names)
     if cov.ndim < 2 or cov.shape[-1] != cov.shape[-2] or cov.shape[-1] < 2:
         raise ValueError(
             "cov must have shape (..., p + 1, p + 1), with p >= 1 and the response last, "

@@ -18,6 +18,7 @@ from ..results.variables import Variable, column_names, held, response_names, va
 from ..tables.encoding import restore
 from ..tables.reader import listing
 from . import size_reports
+from .gridded import place
 from .notes import all_notes
 from .protocols import Searched
 
@@ -31,7 +32,7 @@ _CAUTION = "These p-values are optimistic, because the same data chose the model
 
 def summarise(result: Searched) -> Report:
     """The summary of a batch, or of one problem whose arrays are NumPy's."""
-    title = size_reports.title(result, _CRITERIA[result._criterion])
+    title = size_reports.title(result, _CRITERIA[result._criterion]) + printable(place(result))
     with quiet():
         return _batch(result, title) if result.status.ndim else _one(result, title)
 
