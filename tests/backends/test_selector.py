@@ -120,6 +120,7 @@ def test_a_kernel_declines_what_it_does_not_list(name):
     if "groups" in kernel.supports:
         options["groups"] = [0, 0, 1, 2]
     plain, library = work(1000, 4, **options), "cupy" if kernel.form == "cuda" else "numpy"
+    plain = plain._replace(rule=replace(plain.rule, fixed_groups=True))  # A hint, and no need.
     assert kernel in selector.able(plain, library)
     assert kernel not in selector.able(plain._replace(needs=plain.needs | {"new"}), library)
 
