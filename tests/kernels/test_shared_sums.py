@@ -47,8 +47,13 @@ def assert_as_on_kept_rows(X, y, rtol=1e-9, **options):
     return result
 
 
+@pytest.fixture(params=["gram", "wide"])
+def route(request, monkeypatch):
+    monkeypatch.setattr("xpreg._backends.blocks.layout.is_wide", lambda *_: request.param == "wide")
+
+
 @pytest.mark.parametrize("intercept", [True, False])
-def test_gaps_with_weights_and_gaps_in_x(intercept):
+def test_gaps_with_weights_and_gaps_in_x(route, intercept):
     X, y, rng = draw(1)
     assert_as_on_kept_rows(X, y, intercept=intercept)
     weights, frequencies = rng.uniform(0.2, 3, N), rng.integers(0, 4, N)
@@ -69,7 +74,7 @@ def test_gaps_on_several_designs_and_in_several_parts(monkeypatch):
 
 
 @pytest.mark.parametrize("hazard", ["huge", "infinite", "constant", "offset", "flat", "weight"])
-def test_gaps_that_would_cancel_digits(hazard):
+def test_gaps_that_would_cancel_digits(route, hazard):
     X, y, _ = draw(3)
     y[1::2, 20], options = np.nan, {}
     if hazard in ("huge", "infinite"):
@@ -88,7 +93,8 @@ def test_gaps_that_would_cancel_digits(hazard):
 @pytest.mark.parametrize("unusual", [0, 3, 6])
 def test_one_unusual_design_among_tiles_of_plain_ones(monkeypatch, unusual):
     monkeypatch.setattr("xpreg._tuning.TILE_CELLS", 3 * N * (P + 1))
-    X, _, rng = draw(12, designs=(7,))
+    rng = np.random.default_rng(12)
+    X = rng.standard_normal((7, N, P))
     y, weights = rng.standard_normal((7, N)), np.ones((7, N))
     y[unusual, 4], weights[unusual, 5] = np.nan, -1
     assert_as_on_kept_rows(X, y)
@@ -97,15 +103,15 @@ def test_one_unusual_design_among_tiles_of_plain_ones(monkeypatch, unusual):
     assert_array_equal(result.ok, np.arange(7) != unusual)
 
 
-def test_light_gaps_are_never_summed_afresh(monkeypatch):
+def test_light_gaps_are_never_summed_afresh(route, monkeypatch):
     X, y, _ = draw(4)
     X[:, 2], X[:, 3] = 0.1, X[:, 3] + 1e9
     monkeypatch.setattr("xpreg._backends.blocks.blockwise.prepare", None)
-    result = xpreg.stepwise(X, np.delete(y, 2, 0), missing="drop", kernel="portable")
+    result = xpreg.stepwise(X, np.delete(y, [2, 3], 0), missing="drop", kernel="portable")
     assert np.count_nonzero(result.ok) == 10
 
 
-def test_the_second_search_gets_each_problems_own_rows():
+def test_the_second_search_gets_each_problems_own_rows(route):
     X, y, _ = draw(5)
     X[:, 3] = 2000 + np.arange(N) / 10
     X[:, 4] = X[:, 3] ** 2

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,11 @@ from ..._kernels.problem.rule import Rule
 from ..._kernels.stepwise.second_search import needs_another, resolve
 from ..._kernels.sums import costs, weightings
 from ..._kernels.sums.downdate import downdated
-from ..._kernels.sums.gaps import Gaps, pick
-from ..._kernels.sums.moments import least_rows
+from ..._kernels.sums.gaps import Gaps, Which, pick
+from ..._kernels.sums.moments import Sums, least_rows
 from ..._kernels.sums.prepare import from_sums, prepare
 from ..._kernels.sums.sources import Reading, observations
+from ..._kernels.sums.wide_gaps import on_own_rows
 from ..._status import UNRESOLVED
 from .engines import Engine, python_loops
 from .layout import Block, Layout
@@ -189,19 +190,17 @@ class _Search(NamedTuple):
                 target[...] = value
 
     def _with_gaps(self, grid: Grid, gaps: Gaps, out: Outcome) -> None:
-        """Search on downdated sums. What they cannot settle starts again from its own rows."""
+        """Search on shared sums. What they cannot settle starts again from its own rows."""
         rule, cells, wide = self.rule, self.engine.memory // 8, self.reading.wide
         options = {name: x for name, x in grid.items() if not has_rows(name)}
         left, compiled = np.ones(len(out.status), bool), not self.engine.portable
-        for which, sums, design in (
-            () if wide else downdated(gaps, rule.dtype, cells // 8, compiled)
-        ):
+        for which, sums, how in _shared_sums(gaps, rule.dtype, self.reading, cells, compiled):
             if self.stop[0]:
                 return
             shape = len(which), 1
             some = pick(options, gaps.shape, which, shape)
             with self._part(out, which) as part:
-                self._fill(*from_sums(sums, some, shape, rule, design=design), part)
+                self._fill(*from_sums(sums, some, shape, rule, **how), part)
             left[which] = part.status & UNRESOLVED != 0
         for which, shape in gaps.regrouped(np.flatnonzero(left), cells, wide):
             if self.stop[0]:
@@ -217,6 +216,17 @@ class _Search(NamedTuple):
         else:
             yield (part := allocate(len(which), self.rule, which))
             out.write(which, part)
+
+
+def _shared_sums(
+    gaps: Gaps, dtype: str, reading: Reading, cells: int, compiled: bool
+) -> Iterator[tuple[Which, Sums, dict[str, Any]]]:
+    """Problems whose sums come from their design's, with what `from_sums` needs to know of them."""
+    if not reading.wide:
+        for which, sums, design in downdated(gaps, dtype, cells // 8, compiled):
+            yield which, sums, {"design": design}
+    elif reading.room and (found := on_own_rows(gaps, dtype)):
+        yield found[0], found[1], {"source": found[2]}
 
 
 def placed(grid: Grid, like: Array, dtype: str) -> Grid:

@@ -37,7 +37,7 @@ def read_in_place(
     w, n, dropped, status = row_weights(data._replace(y=y), drop_missing)
     z, y_mean = deviations(y[:, None].mT, w, centre)
     z, weights = z[0, 0].T, np.ones(y.shape[-1]) if w is None else w[0, 0]
-    columns = _Columns(data.X[0, 0], weights, dtype, centre)
+    columns = WideColumns(data.X[0, 0], weights, dtype, centre)
     how = {"drop_missing": drop_missing, "centre": centre}
     whole = partial(summarise_in_tiles, data._replace(y=y[:, :1]), dtype, room // 32, **how)
     fields = (
@@ -54,7 +54,7 @@ class InPlace:
     It holds at most `room` bytes. One thread uses it.
     """
 
-    def __init__(self, columns: "_Columns", whole: Callable[[], np.ndarray], room: int) -> None:
+    def __init__(self, columns: "WideColumns", whole: Callable[[], np.ndarray], room: int) -> None:
         self._columns, self._whole, (n, p) = columns, whole, columns.X.shape
         self._most = room // (p * np.dtype(columns.dtype).itemsize)
         self._patience = gram_seconds(n, p) / 2 if self._most >= p else np.inf
@@ -98,31 +98,30 @@ class InPlace:
         return self.block(design, columns.T).transpose(1, 2, 0)
 
 
-class _Columns:
+class WideColumns:
     """The columns of X (n, p), as if centred and multiplied by the roots of their weights."""
 
     def __init__(self, X: np.ndarray, w: np.ndarray, dtype: str, centre: bool) -> None:
         self.X, self.dtype, self._w, self._root = X, dtype, w, np.sqrt(w)
         self._dead = None if np.all(w > 0) else ~(w > 0)
-        self._origin = _typical_row(X, w) if centre else np.zeros(X.shape[1])
-        self._shift = np.zeros_like(self._origin)  # The mean is in two parts, for its digits.
-        if np.any(self._measure(centre) > 4 * MOST_CANCELLATION * self.squares):
-            self._origin = self._origin + self._shift
-            self._measure(centre)
-        self.mean = self._origin + self._shift
+        self.origin = _typical_row(X, w) if centre else np.zeros(X.shape[1])
+        self._shift, self.squares, raw = self.measure(w, centre)
+        if np.any(raw > 4 * MOST_CANCELLATION * self.squares):
+            self.origin = self.origin + self._shift
+            self._shift, self.squares, _ = self.measure(w, centre)
+        self.mean = self.origin + self._shift  # Centring takes the two in turn, for their digits.
         self._awkward = self._awkward_columns()
 
-    def _measure(self, centre: bool) -> np.ndarray:
-        """Find the shift and the squares. Returns the squares about the origin."""
-        total, raw = np.zeros((2, self.X.shape[1]))
-        for rows, columns, tile in self._tiles():
-            total[columns] += self._w[rows] @ tile
+    def measure(self, w: np.ndarray, centre: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Under `w` (..., n): the means less the origin, and the squares about them and it."""
+        total, raw = np.zeros((2, *w.shape[:-1], self.X.shape[1]))
+        for rows, columns, tile in self._tiles(w.size // w.shape[-1]):
+            total[..., columns] += w[..., rows] @ tile
             tile *= tile
-            raw[columns] += self._w[rows] @ tile
-        if centre and (weight := self._w.sum()) > 0:
-            self._shift = total / weight
-        self.squares = raw - self._shift * total
-        return raw
+            raw[..., columns] += w[..., rows] @ tile
+        weight = w.sum(axis=-1, keepdims=True)
+        shift = total / np.where(weight > 0, weight, 1.0) if centre else np.zeros_like(total)
+        return shift, raw - shift * total, raw
 
     def _awkward_columns(self) -> np.ndarray | None:
         """The few columns that BLAS cannot read as they are; None if it can read too few."""
@@ -135,10 +134,10 @@ class _Columns:
             awkward |= ~np.isfinite(np.ones(len(X), X.dtype) @ X)
         return np.flatnonzero(awkward) if 32 * np.count_nonzero(awkward) <= len(awkward) else None
 
-    def _tiles(self) -> Iterator[tuple[slice, slice, np.ndarray]]:
-        """X less the origin, in tiles that each overwrite the last."""
+    def _tiles(self, vectors: int) -> Iterator[tuple[slice, slice, np.ndarray]]:
+        """X less the origin, in tiles that suit so many `vectors`. Each overwrites the last."""
         (n, p), by_rows = self.X.shape, abs(self.X.strides[1]) <= abs(self.X.strides[0])
-        height = min(n, 32 if by_rows else 1024)
+        height = min(n, min(32 * vectors, 256) if by_rows else 1024)
         width = min(p, IN_PLACE_TILE_CELLS // height)
         height = min(n, IN_PLACE_TILE_CELLS // width)
         buffer = np.empty((height, width), order="C" if by_rows else "F")
@@ -146,14 +145,14 @@ class _Columns:
             for rows in (slice(i, i + height) for i in range(0, n, height)):
                 given = self.X[rows, columns]
                 tile = buffer[: given.shape[0], : given.shape[1]]
-                np.subtract(given, self._origin[columns], out=tile)
+                np.subtract(given, self.origin[columns], out=tile)
                 if self._dead is not None:
                     tile[self._dead[rows]] = 0.0
                 yield rows, columns, tile
 
     def centred(self, k: np.ndarray) -> np.ndarray:
         """The columns `k`, (n, len(k))."""
-        columns = self.X[:, k] - self._origin[k]
+        columns = self.X[:, k] - self.origin[k]
         columns -= self._shift[k]
         columns *= self._root[:, None]
         if self._dead is not None:
@@ -165,7 +164,7 @@ class _Columns:
         weighted = vectors * self._root
         if self._awkward is None:
             out = np.zeros((len(vectors), self.X.shape[1]))
-            for rows, columns, tile in self._tiles():
+            for rows, columns, tile in self._tiles(len(vectors)):
                 out[:, columns] += weighted[:, rows] @ tile
             out -= weighted.sum(axis=-1)[:, None] * self._shift
             return out

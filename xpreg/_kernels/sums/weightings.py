@@ -14,7 +14,7 @@ from ..._tuning import TILE_CELLS
 from ..problem.rule import least_square
 from .moments import MOST_CANCELLATION, Multiply, Observations, Products, deviations, products
 
-PAIRS_LEAST_WEIGHTINGS, PAIRS_MOST_COLUMNS = 32, 160
+PAIRS_LEAST_WEIGHTINGS, PAIRS_MOST_COLUMNS = 8, 160
 """Where forming the products of all pairs of columns repays itself. Measured."""
 
 Switch: TypeAlias = Callable[[Array, Sequence[Callable[[], Any]]], Any]
