@@ -188,7 +188,7 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
     def predict(self, X: Any) -> np.ndarray:
         """The fitted values, (n_samples,) or (n_samples, n_targets).
 
-        With ``missing="drop"``, a row that lacks a feature of a target's model gives NaN for it.
+        Unless `missing` is "raise", a row that lacks a feature of a target's model gives NaN.
         A level that `fit` did not see is an error for one target, and NaN for several.
         """
         check_is_fitted(self)
@@ -219,7 +219,7 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
         return X if names is None else dict(zip(names, X.T, strict=True)), y
 
     def _checks(self) -> dict[str, Any]:
-        finite = "allow-nan" if self.missing == "drop" else True
+        finite = "allow-nan" if self.missing in ("drop", "mean") else True
         return {"dtype": _FLOATS, "ensure_all_finite": finite}
 
     def _checked_weight(self, sample_weight: Any, n: int) -> np.ndarray:
@@ -278,7 +278,7 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing == "drop"
+        tags.input_tags.allow_nan = self.missing in ("drop", "mean")
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 

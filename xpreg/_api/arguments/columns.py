@@ -36,10 +36,10 @@ class Columns(NamedTuple):
 
     def in_play(self, exclude: Array | None) -> np.ndarray:
         """The indices of the `terms` that the mask `exclude` may leave to some problem."""
-        owner = owners(self.terms or ())
-        if exclude is not None and is_concrete(exclude):
-            owner = owner[~to_numpy(exclude).reshape(-1, self.p).all(axis=0)]
-        return np.unique(owner)
+        if exclude is None or not is_concrete(exclude):
+            return np.arange(len(self.terms or ()))
+        always = to_numpy(exclude).reshape(-1, self.p).all(axis=0)
+        return np.unique(owners(self.terms or ())[~always])
 
     def mask(self, option: str, value: Any) -> Array | None:
         """The columns that `value` picks, as booleans (..., p); None if it can pick none."""
@@ -148,11 +148,11 @@ class Columns(NamedTuple):
 
     def groups(self, labels: Sequence[Hashable] | Array | None) -> tuple[int, ...] | None:
         """For each column, the first column of its group; None if every column is on its own."""
+        if labels is None and (self.terms is None or len(self.terms) == self.p):
+            return None
         if self.terms is not None:
             owner, leaders = owners(self.terms), _own(self.terms).groups(labels)
             return Columns(self.p).groups(owner if leaders is None else np.take(leaders, owner))
-        if labels is None:
-            return None
         if not is_concrete(labels):
             raise TypeError(
                 "groups shape the computation, so they must be known values, not traced"

@@ -17,7 +17,9 @@ Absent: TypeAlias = dict[str, Array]
 
 def factors(terms: Sequence[Term] | None) -> Iterator[tuple[Term, slice]]:
     """The terms that have several levels, each with its columns in the design."""
-    return ((term, at) for term, at in blocks(terms or ()) if len(term.levels or ()) > 1)
+    if not (terms and any(term.levels for term in terms)):
+        return iter(())
+    return ((term, at) for term, at in blocks(terms) if len(term.levels or ()) > 1)
 
 
 def level_shares(term: Term, dummies: Array) -> Array:

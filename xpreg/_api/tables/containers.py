@@ -26,6 +26,8 @@ def is_table(x: Any) -> bool:
         return False
     if isinstance(x, np.ndarray):
         return x.dtype.names is not None or _matrix_names(x) is not None
+    if type(x) is dict:
+        return True
     if _is_one_of(x, _NATIVE | _UNLABELLED):
         return True
     if isinstance(x, Mapping):
@@ -33,6 +35,16 @@ def is_table(x: Any) -> bool:
     if is_array(x) or any(hasattr(x, name) for name in ("to_dask_array", "toarray", "dims")):
         return False
     return _is_arrow(x) or hasattr(x, "columns") or _pandas_index(x) is not None
+
+
+def is_plain_pandas(x: Any) -> bool:
+    """Whether `x` is a pandas frame or series, and of no subclass."""
+    pd = sys.modules.get("pandas")
+    return pd is not None and type(x) in (pd.DataFrame, pd.Series)
+
+
+def is_polars_frame(x: Any) -> bool:
+    return type(x) is getattr(sys.modules.get("polars"), "DataFrame", None)
 
 
 def has_row_labels(x: Any) -> bool:

@@ -50,7 +50,7 @@ class Term(NamedTuple):
     @property
     def width(self) -> int:
         """The number of its columns in the design."""
-        return len(self.columns or self.dummies) or 1
+        return len(self.columns or (self.levels and self.dummies) or ()) or 1
 
 
 def store(terms: Iterable[Term]) -> Stored:

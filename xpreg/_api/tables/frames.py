@@ -80,7 +80,7 @@ def read_rows(
     if names is None and grid is None and not fills:
         return read
     columns = with_names(read.columns, names)._replace(grid=grid, fills=fills)
-    return read._replace(columns=columns)
+    return Design(read.rows, columns, read.index if dim is None else y.indexes.get(dim))
 
 
 class _Reading(NamedTuple):

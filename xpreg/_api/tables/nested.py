@@ -12,14 +12,17 @@ from .reader import Source, check_labels, indexes_disagree, listing
 
 def _is_list(value: Any) -> bool:
     """Whether `value` is a sequence that may hold more than numbers, words and lists of those."""
-    if isinstance(value, np.ndarray):
+    if type(value) is list:
+        if not value or type(value[0]) in (float, int):
+            return False
+        if set(map(type, value)) == {list} and all(value):  # Rows of plain numbers are common.
+            return not {type(row[0]) for row in value} <= {float, int}
+    elif isinstance(value, np.ndarray):
         if value.dtype.kind != "O" or not value.ndim:
             return False
     elif value is None or isinstance(value, str | bytes) or not isinstance(value, Sequence):
         return False
-    if not len(value) or isinstance(value[0], Number | str | np.generic):
-        return False
-    return not all(type(row) is list and row and type(row[0]) in (float, int) for row in value)
+    return len(value) > 0 and not isinstance(value[0], Number | str | np.generic)
 
 
 def holds(value: Any, test: Callable[[Any], bool]) -> bool:

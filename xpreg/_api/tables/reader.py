@@ -2,6 +2,7 @@
 
 import datetime
 import numbers
+import sys
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import is_array, to_numpy
-from .containers import has_row_labels, is_table, opened
+from .containers import has_row_labels, is_plain_pandas, is_polars_frame, is_table, opened
 
 _TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
@@ -61,6 +62,10 @@ class Source:
         self._table = opened(argument, table)
         if isinstance(self._table, Mapping):
             self._open_mapping()
+        elif is_plain_pandas(self._table):
+            self._open_pandas()
+        elif is_polars_frame(self._table):
+            self._open_polars()
         else:
             self._open_frame()
         if not has_row_labels(table):
@@ -92,6 +97,28 @@ class Source:
             raise ValueError(f"the columns of {self.argument} differ in length: {sizes}")
         self.n = next(iter(first_of_length), 0)
         self.index = common_index(series)
+
+    def _open_pandas(self) -> None:
+        """Columns of NumPy's numbers are taken as they are, which is several times quicker."""
+        frame = self._table
+        self.n, self.library, self.index = len(frame), "pandas", frame.index
+        self.is_series = frame.ndim == 1
+        if self.is_series:
+            self._keys = [self.argument if frame.name in (None, "") else frame.name]
+            columns = [_unwrapped(frame)]
+        else:
+            self._keys, types = frame.columns.tolist(), set(frame.dtypes.tolist())
+            alike = len(types) == 1 and _is_numpy_number(types.pop())
+            columns = frame.to_numpy().T if alike else [_unwrapped(x) for _, x in frame.items()]
+        self._table = dict(zip(self._keys, columns, strict=True))
+
+    def _open_polars(self) -> None:
+        frame, pl = self._table, sys.modules["polars"]
+        self.n, self.library, self.index, self._keys = len(frame), "polars", None, frame.columns
+        self._table = {
+            x.name: x.to_numpy() if x.dtype in (pl.Float64, pl.Float32) else _for_narwhals(x)
+            for x in frame.get_columns()
+        }
 
     def _open_frame(self) -> None:
         import narwhals.stable.v2 as nw
@@ -127,19 +154,40 @@ class Source:
     def is_numeric(self) -> bool:
         """Whether it is a frame whose columns all have a type for numbers or booleans."""
         return self.library is not None and all(
-            x.dtype.is_numeric() or x.dtype.is_boolean() for x in self._table.values()
+            isinstance(x, np.ndarray) or x.dtype.is_numeric() or x.dtype.is_boolean()
+            for x in self._table.values()
         )
 
     def cells(self, j: int = 0) -> list[Any]:
         """The values of a series, or of column `j`, as Python's, with None for a null."""
         cells = self._table[self._keys[j]]
-        listed = cells.to_list() if hasattr(cells, "to_list") else cells
+        listed = (
+            cells.tolist()
+            if isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf"
+            else cells
+        )
+        listed = listed.to_list() if hasattr(listed, "to_list") else listed
         return [None if is_null(x) else x for x in listed]
 
     def native(self, j: int) -> Any:
         """Column `j` as its own library holds it."""
         cells = self._table[self._keys[j]]
         return cells.to_native() if hasattr(cells, "to_native") else cells
+
+
+def _is_numpy_number(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
+def _unwrapped(series: Any) -> Any:
+    """A pandas series as an array, if that loses nothing; and otherwise as Narwhals reads it."""
+    return series.to_numpy() if _is_numpy_number(series.dtype) else _for_narwhals(series)
+
+
+def _for_narwhals(series: Any) -> Any:
+    import narwhals.stable.v2 as nw
+
+    return nw.from_native(series, series_only=True)
 
 
 def check_unique(argument: str, names: Iterable[str]) -> None:
@@ -219,7 +267,8 @@ def _is_sequence(cells: Any) -> bool:
 def _from_series(name: str, title: str, series: Any) -> Column:
     import narwhals.stable.v2 as nw
 
-    series = nw.from_native(series, series_only=True)
+    if not isinstance(series, nw.Series):
+        series = nw.from_native(series, series_only=True)
     dtype = series.dtype
     if dtype.is_temporal():
         raise _date(title)
@@ -247,6 +296,8 @@ def _from_series(name: str, title: str, series: Any) -> Column:
 
 
 def _from_sequence(name: str, title: str, cells: Any) -> Column:
+    if type(cells) is np.ndarray and cells.dtype.kind in "biuf":
+        return Column(name, title, cells, np.isnan(cells))
     masked = np.ma.getmask(cells)
     values = to_numpy(cells) if is_array(cells) else np.fromiter(cells, object, len(cells))
     if values.dtype.kind in "mM":

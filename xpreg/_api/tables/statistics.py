@@ -8,7 +8,7 @@ import numpy as np
 from ..._arrays import Array
 from ..arguments.columns import Columns
 from ..arguments.inputs import as_real
-from .containers import is_table
+from .containers import is_plain_pandas, is_table
 from .encoding import Term
 from .grids import is_data_array
 from .nested import holds, is_labelled
@@ -119,7 +119,7 @@ def _read(argument: str, x: Any) -> _Labelled:
 
 def _is_one_block(x: Any) -> bool:
     """Whether it is a pandas frame of one of NumPy's floating types."""
-    if type(x).__module__.partition(".")[0] != "pandas" or getattr(x, "ndim", 0) != 2:
+    if not is_plain_pandas(x) or x.ndim != 2:
         return False
     types = set(x.dtypes)
     return len(types) == 1 and all(isinstance(t, np.dtype) and t.kind == "f" for t in types)
