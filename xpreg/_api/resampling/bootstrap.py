@@ -15,13 +15,14 @@ from ..._kernels.problem.problems import outcome_layout
 from ..._kernels.problem.rule import Rule
 from ..._kernels.sums.moments import missing_rows
 from ..._status import SelectionWarning, warn
-from ..arguments.inputs import guard_weights, leader, working_type
+from ..arguments.columns import Columns
+from ..arguments.inputs import Rows, guard_weights, leader, working_type
 from ..arguments.options import Options, one_of, parse, whole_number, with_options
 from ..selection import sizes
 from ..selection.result import from_run
 from ..selection.stepwise import select
 from ..tables.absent import Absent, absent_from_rows
-from ..tables.encoding import Term
+from ..tables.filling import unfillable, with_means
 from ..tables.frames import read_rows
 from .stability import Stability, failures
 
@@ -40,7 +41,7 @@ def bootstrap(
     weights: Any = None,
     frequencies: Any = None,
     intercept: bool = True,
-    missing: Literal["raise", "drop"] = "raise",
+    missing: Literal["raise", "drop", "mean"] = "raise",
     **options: Unpack[Options],
 ) -> Stability:
     """See how much a selection owes to chance, by repeating it on resamples of the rows.
@@ -50,7 +51,8 @@ def bootstrap(
 
     Parameters
     ----------
-    X : array_like (n, p), or a data frame
+    X : array_like (n, p), a data frame, or a formula
+        A formula is code, and is followed by its table in place of y.
     y : array_like (n,)
         One problem: neither these nor the options may have batch axes.
     resamples : int, default 1000
@@ -62,9 +64,9 @@ def bootstrap(
     frequencies : array_like (n,), optional
         Whole numbers: how often each row occurs. The occurrences are what is drawn.
     intercept : bool, default True
-    missing : {"raise", "drop"}, default "raise"
+    missing : {"raise", "drop", "mean"}, default "raise"
         "drop" deletes the rows with a NaN in y, in a weight or in a column that is not excluded,
-        before any is drawn.
+        before any is drawn. With "mean", each resample fills the gaps of numeric columns itself.
     {options}
 
     Returns
@@ -96,11 +98,13 @@ def bootstrap(
     >>> stability.models(2)
     {('x1', 'x3'): 0.535, ('x1',): 0.27}
     """
-    one_of("missing", missing, ("raise", "drop"))
-    drop, resamples = missing == "drop", whole_number("resamples", resamples, 1, 1000)
+    one_of("missing", missing, ("raise", "drop", "mean"))
+    drop, resamples = missing != "raise", whole_number("resamples", resamples, 1, 1000)
     generator = _generator(rng)
     how: dict[str, Any] = {"intercept": intercept, "drop_missing": drop}
-    rows, columns, _ = read_rows(X, y, weights, frequencies, options=options, **how)
+    fills = missing == "mean"
+    gappy, columns, _ = read_rows(X, y, weights, frequencies, options=options, fills=fills, **how)
+    rows = with_means(gappy, columns, options)
     like = leader(rows.given())
     dtype = working_type(like, rows.given(), rows.X, rows.y)
     rule, settings, request = parse(
@@ -121,9 +125,12 @@ def bootstrap(
         accelerated = original.backend in ("jax", "cupy")
         request = request._replace(backend=original.backend if accelerated else "numpy")
 
-    data, counts = _population(rows.given(), settings.get("exclude"), dtype, drop)
+    spared = settings.get("exclude")  # The columns whose gaps delete no row.
+    if fills:
+        spared = ~unfillable(columns) | (False if spared is None else spared)
+    data, counts = _population(gappy.given(), spared, dtype, drop)
     run, absent = _search_resamples(
-        data | settings, counts, resamples, generator, columns.terms, rule, request
+        data | settings, counts, resamples, generator, columns, rule, request
     )
     stability = Stability(original._map(to_numpy), from_run(run, rule, columns, absent))
     if stability.n_failed == resamples:
@@ -203,22 +210,28 @@ def _search_resamples(
     counts: np.ndarray,
     resamples: int,
     generator: "np.random.Generator",
-    terms: tuple[Term, ...] | None,
+    columns: Columns,
     rule: Rule,
     request: Request,
 ) -> tuple[Run, Absent]:
     """Draw and search a few resamples at a time, and note the levels that each lacks."""
     host, parts = np.empty(0), []
     outcome = blockwise.allocate(resamples, rule, host)
-    step = max(_CELLS // (len(counts) + rule.p), request.n_threads)
+    fills = columns.fills and bool(np.isnan(arrays["X"]).any())  # Each resample then has its own X.
+    cells = arrays["X"].size if fills else len(counts) + rule.p
+    step = max(_CELLS // cells, request.n_threads)
     with progress_bar(resamples, request.progress) as advance:
         request = request._replace(progress=False, calls=math.ceil(resamples / step))
         for start in range(0, resamples, step):
             size = min(step, resamples - start)
             drawn = {"frequencies": _draw(generator, counts, size, rule.dtype)}
-            run = sizes.select(arrays | drawn, host, rule, request)
+            own = arrays | drawn
+            if fills:
+                rows = Rows(own["X"], own["y"], own.get("weights"), own["frequencies"])
+                own["X"] = with_means(rows, Columns(rule.p, fills=True)).X
+            run = sizes.select(own, host, rule, request)
             outcome.write(slice(start, start + size), run.outcome)
-            parts.append(absent_from_rows(terms, arrays | drawn, drop_missing=False))
+            parts.append(absent_from_rows(columns.terms, arrays | drawn, drop_missing=False))
             # What "auto" chose first, it keeps, so that the result can say what ran.
             request = request.settled(run.kernel)._replace(backend=run.backend)
             advance(size)

@@ -38,9 +38,10 @@ def downdated(gaps: Gaps, dtype: str, cells: int, compiled: bool = False) -> Ite
     compiled = compiled and cache.is_cached("downdate", given.dtype.name)
     share = GAPS_MOST_SHARE_COMPILED if compiled else GAPS_MOST_SHARE
     light = (gaps.lacking <= share * gaps.live[:, None]).ravel()
-    light = np.flatnonzero(light & ~empty)
+    wanted = (light & ~empty).reshape(gaps.shape)
+    light = np.flatnonzero(wanted)
     if light.size and gaps.shape[1] >= GAPS_LEAST_RESPONSES:
-        totals, pattern = _totals(gaps), gaps.patterns(light)
+        totals, pattern = _totals(gaps, wanted), gaps.patterns(light)
         step = max(1, cells // (gaps.p**2 + gaps.n // 8))
         for start in range(0, pattern.max() + 1, step):
             inside = (pattern >= start) & (pattern < start + step)
@@ -73,7 +74,8 @@ class _Designs(NamedTuple):
     lost: np.ndarray  # Observations.
 
 
-def _totals(gaps: Gaps) -> _Totals:
+def _totals(gaps: Gaps, wanted: np.ndarray) -> _Totals:
+    """The totals of every design, and of at least the responses that are `wanted`, (D, M)."""
     (D, M), n, p, rows = gaps.shape, gaps.n, gaps.p, min(least_rows(gaps.p), gaps.n)
     X = np.broadcast_to(gaps.data.X[:, 0], (D, n, p))
     origin, xx = np.zeros((D, p)), np.zeros((D, p + 1, p + 1))
@@ -90,7 +92,7 @@ def _totals(gaps: Gaps) -> _Totals:
             if weighted := bool(np.any(root != 1)):
                 Z = np.where(root[..., None] > 0, Z * root[..., None], 0.0)
             xx[d] += Z.mT @ Z
-            for _, m in boxes((1, M), max(GAPS_TILE_CELLS // rows, p)):
+            for m in _in_turn(wanted[d].any(axis=0), max(GAPS_TILE_CELLS // rows, p)):
                 z = gaps.y[d, m, run] - gaps.y_origin[d, m, None]
                 if patchy[d, m].any():
                     z = np.ascontiguousarray(z)
@@ -101,6 +103,13 @@ def _totals(gaps: Gaps) -> _Totals:
                 yy[d, m] += np.vecdot(z, z)
     xy, counts = xy.reshape(D * M, p + 1), (gaps.count.sum(axis=-1), gaps.w.sum(axis=-1))
     return _Totals(origin, *counts, xx[:, p, :p], xx[:, :p, :p], xy[:, p], yy.ravel(), xy[:, :p])
+
+
+def _in_turn(wanted: np.ndarray, most: int) -> Iterator[slice | np.ndarray]:
+    """The places that are `wanted`, so many at a time, and as slices where they are in a row."""
+    places = np.flatnonzero(wanted)
+    for some in (places[i : i + most] for i in range(0, len(places), most)):
+        yield slice(some[0], some[-1] + 1) if some[-1] - some[0] < len(some) else some
 
 
 def _means(X: np.ndarray, w: np.ndarray, runs: list[slice]) -> np.ndarray:
