@@ -12,10 +12,21 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .compiling import part
 from .simd import INT32, INT64, Definition, Vector, call_llvm, shuffled, splat
 
 TILE = 4
 """The neighbouring cells that `gather_tile` and `scatter_tile` move."""
+
+
+@part
+def tile_at(j: int, p: int) -> int:
+    """Where the tile that holds column j on starts, in a row of p.
+
+    The last overlaps the one before, for masks are slow without AVX-512. Only a row that is
+    shorter than a tile needs one.
+    """
+    return j if j + TILE <= p else p - TILE if p > TILE else 0
 
 
 def _offsets(builder: Any, table: Any, lanes: int) -> Any:
@@ -95,6 +106,10 @@ def _tiles(context: Any, builder: Any, kinds: Any, values: Any) -> tuple[Any, li
     return kind, places, mask, f"v{TILE}{'i8' if dtype == types.boolean else f'f{dtype.bitwidth}'}"
 
 
+def _is_whole(builder: Any, args: Any) -> Any:
+    return builder.icmp_signed(">=", args[3], INT64(TILE))
+
+
 def _joined(builder: Any, a: Any, b: Any) -> Any:
     return shuffled(builder, a, b, range(2 * a.type.count))
 
@@ -111,14 +126,20 @@ def _zipped(builder: Any, a: Any, b: Any) -> list[Any]:
 
 @intrinsic
 def gather_tile(typing: Any, pointer: Any, table: Any, j: Any, p: Any) -> Definition:
-    """Columns j to j + 3 of each lane's row, as four vectors. From column p on they are zero."""
+    """Four columns of each lane's row of p, from a j that `tile_at` gave; zeros past its end."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind, places, mask, name = _tiles(context, builder, signature.args, args)
-        rows = [
-            call_llvm(builder, f"masked.load.{name}.p0", kind, place, INT32(1), mask, kind(None))
-            for place in places
-        ]
+        slots = [cgutils.alloca_once(builder, kind) for _ in places]
+        with builder.if_else(_is_whole(builder, args), likely=True) as (whole, cut):
+            with whole:
+                for place, slot in zip(places, slots, strict=True):
+                    builder.store(builder.load(place, align=1), slot)
+            with cut:
+                for place, slot in zip(places, slots, strict=True):
+                    how = place, INT32(1), mask, kind(None)
+                    builder.store(call_llvm(builder, f"masked.load.{name}.p0", kind, *how), slot)
+        rows = [builder.load(slot) for slot in slots]
         while len(rows) > TILE:
             rows = [_joined(builder, a, b) for a, b in zip(rows[::2], rows[1::2], strict=True)]
         even, odd = zip(_unzipped(builder, *rows[:2]), _unzipped(builder, *rows[2:]), strict=True)
@@ -139,10 +160,19 @@ def scatter_tile(typing: Any, pointer: Any, table: Any, j: Any, p: Any, columns:
         if pointer.dtype == types.boolean:
             x = [builder.fptosi(each, ir.VectorType(kind.element, len(places))) for each in x]
         halves = zip(_zipped(builder, x[0], x[2]), _zipped(builder, x[1], x[3]), strict=True)
-        parts = [part for even, odd in halves for part in _zipped(builder, even, odd)]
-        for lane, place in enumerate(places):
-            part, first = divmod(lane * TILE, len(places))
-            row = shuffled(builder, parts[part], parts[part], range(first, first + TILE))
-            call_llvm(builder, f"masked.store.{name}.p0", ir.VoidType(), row, place, INT32(1), mask)
+        parts = [x for even, odd in halves for x in _zipped(builder, even, odd)]
+        rows = [
+            shuffled(builder, x, x, range(first, first + TILE))
+            for x in parts
+            for first in range(0, len(places), TILE)
+        ]
+        with builder.if_else(_is_whole(builder, args), likely=True) as (whole, cut):
+            with whole:
+                for row, place in zip(rows, places, strict=True):
+                    builder.store(row, place, align=1)
+            with cut:
+                for row, place in zip(rows, places, strict=True):
+                    how = row, place, INT32(1), mask
+                    call_llvm(builder, f"masked.store.{name}.p0", ir.VoidType(), *how)
 
     return types.void(pointer, table, types.intp, types.intp, columns), emit

@@ -88,7 +88,7 @@ def _scratch(batch: Batch, settings: Settings, rule: Rule) -> tuple[np.ndarray, 
 def _scratch_across(rule: Rule) -> tuple[np.ndarray, ...]:
     """Working vectors, the history, numbers that belong to its sweeps, and tables of offsets."""
     dtype, lanes = rule.dtype, lane_count(rule.dtype)
-    width = (rule.p + 3) // 4 * 4 * lanes  # Columns are read four at a time.
+    width = max(rule.p, 4) * lanes  # Columns are read four at a time.
     vectors = aligned((VECTORS, width), dtype)
     vectors[:] = 0  # Arithmetic on what lies past column p could meet slow subnormal numbers.
     return (

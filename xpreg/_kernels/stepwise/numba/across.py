@@ -12,7 +12,7 @@ from typing import Any
 from ...._arrays import Array
 from ...numba.compiling import entry, part
 from ...numba.formulas import stands_clear, tie_with, worthwhile
-from ...numba.gather import TILE, aim, aim_by, gather, gather_tile
+from ...numba.gather import TILE, aim, aim_by, gather, gather_tile, tile_at
 from ...numba.references import by_reference
 from ...numba.simd import (
     address,
@@ -195,7 +195,8 @@ def _pivot_row(matrix: Array, rule: Settings, work: Lanes, k: Any, length: int) 
         u_k = gather(address(work.history, t), work.pivot_cell)
         store(work.factors, t * step, u_k * load(work.weights, t * step))
     own = gather(work.scale, work.pivot_cell)
-    for j in range(0, rule.p, TILE):
+    for start in range(0, rule.p, TILE):
+        j = tile_at(start, rule.p)
         x0, x1, x2, x3 = gather_tile(cells, work.pivot_row, j, rule.p)
         a0, a1, a2, a3 = j * step, (j + 1) * step, (j + 2) * step, (j + 3) * step
         x0, x1 = x0 * load(w, a0) * own, x1 * load(w, a1) * own

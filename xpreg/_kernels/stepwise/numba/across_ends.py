@@ -6,7 +6,7 @@ from typing import Any
 from ...._arrays import Array
 from ...numba.compiling import part
 from ...numba.formulas import explains_too_much, f_ratio, is_perfect, is_unresolved
-from ...numba.gather import TILE, aim, gather, gather_tile, scatter_tile
+from ...numba.gather import TILE, aim, gather, gather_tile, scatter_tile, tile_at
 from ...numba.simd import (
     address,
     cell,
@@ -42,7 +42,8 @@ def per_problem(work: Lanes, array: Array) -> Any:
 def _read_rows(work: Lanes, vector: Any, array: Array, p: int) -> None:
     """Fill each lane of a working vector from its problem's row."""
     rows, step = aim_at_problems(work, array), lanes(vector)
-    for j in range(0, p, TILE):
+    for start in range(0, p, TILE):
+        j = tile_at(start, p)
         x0, x1, x2, x3 = gather_tile(rows, work.table, j, p)
         store(vector, j * step, x0)
         store(vector, (j + 1) * step, x1)
@@ -61,7 +62,8 @@ def _read_cells(work: Lanes, vector: Any, array: Array, p: int) -> None:
 @part
 def _write_rows(work: Lanes, array: Array, vector: Any, p: int) -> None:
     rows, step = aim_at_problems(work, array), lanes(vector)
-    for j in range(0, p, TILE):
+    for start in range(0, p, TILE):
+        j = tile_at(start, p)
         x0, x1 = load(vector, j * step), load(vector, (j + 1) * step)
         x2, x3 = load(vector, (j + 2) * step), load(vector, (j + 3) * step)
         scatter_tile(rows, work.table, j, p, (x0, x1, x2, x3))
