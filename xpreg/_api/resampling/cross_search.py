@@ -5,7 +5,7 @@ are then read again only for a problem that the sums cannot resolve.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -35,6 +35,7 @@ _MOST_MERGED = 32  # The most folds whose sums are merged one by one, other than
 class Scored(NamedTuple):
     """The models for some folds, and how they did. The folds are the first axis."""
 
+    search: "CrossSearch"
     some: range
     models: Selection
     error: Array  # The weighted sum of squared errors.
@@ -85,8 +86,27 @@ class CrossSearch:
                 models = self._search(some, _part(outside, some), request)
                 with quiet():
                     error, n_scored = self._score(models, some, _part(inside, some))
-                yield Scored(some, models, error, n_scored)
+                yield Scored(self, some, models, error, n_scored)
                 advance(len(some))
+
+    def run_apart(self, request: Request, design: Callable[[int], Array]) -> Iterator[Scored]:
+        """Search and score each fold in turn, on its own `design`."""
+        with progress_bar(len(self.all), request.progress) as advance:
+            request = request._replace(progress=False, calls=len(self.all))
+            for fold in self.all:
+                X = sizes.with_size_axis({"X": design(fold)}, self.rule)
+                own, some = (
+                    self._with(align(self.arrays | X), self.folds),
+                    self.all[fold : fold + 1],
+                )
+                models = own._search(some, None, request)
+                with quiet():
+                    error, n = own._score(models, some, None)
+                yield Scored(own, some, models, error, n)
+                advance(1)
+
+    def _with(self, arrays: Arrays, folds: Folds) -> "CrossSearch":
+        return CrossSearch(arrays, self.like, folds, self.columns, self.rule)
 
     def training(self, some: range) -> Arrays:
         """The arrays of the searches without each of `some` folds."""
@@ -121,13 +141,11 @@ class CrossSearch:
             rows, outside, n = folds.condense(self.data, self.folds.of_row, count, self.rule)
             options = {name: x for name, x in self.arrays.items() if not has_rows(name)}
             short = Folds.of(np.repeat(self.all, rows["y"].shape[-1] // count), self.folds.labels)
-            search = CrossSearch(rows | options, self.like, short, self.columns, self.rule)
+            search = self._with(rows | options, short)
         models = search._search(self.all, outside, request)
-        # To gather a fold's rows would shuffle every chunk.
-        rows = search.folds.masked(search.data, self.all, self.like, inside=True)
-        error, counted = self._errors(self._widened(models), rows)
+        error, counted = search._score(models, self.all, None)
         n = counted if n is None else namespace(n).broadcast_to(n, error.shape)
-        return Scored(self.all, models, error, n)
+        return Scored(self, self.all, models, error, n)
 
     def _search(self, some: range, outside: Sums | None, request: Request) -> Selection:
         arrays, rule = self.training(some), self.rule
@@ -139,12 +157,11 @@ class CrossSearch:
                     arrays[name] = cast(x, self.like, dtype_of(name, rule.dtype))
         return from_run(sizes.select(arrays, self.like, rule, request), rule, self.columns, absent)
 
-    def _widened(self, models: Selection) -> Selection:
-        coef, intercept = (cast(x, self.like, self.finest) for x in (models.coef, models.intercept))
-        return replace(models, coef=coef, intercept=intercept)
-
     def _score(self, models: Selection, some: range, inside: Sums | None) -> tuple[Array, Array]:
-        xp, models = namespace(self.like), self._widened(models)
+        coef, intercept = (cast(x, self.like, self.finest) for x in (models.coef, models.intercept))
+        xp, models = namespace(self.like), replace(models, coef=coef, intercept=intercept)
+        if library(self.like) == "dask":  # To gather a fold's rows would shuffle every chunk.
+            return self._errors(models, self.folds.masked(self.data, some, self.like, inside=True))
         if inside is not None and is_concrete(models.coef) and models._absent is None:
             error, precise = squared_error(inside, models.coef, models.intercept)
             if to_numpy(xp.all(precise | ~models.ok)):

@@ -22,6 +22,7 @@ from ..selection.sizes import UNREACHABLE
 from ..tables.absent import factors
 from ..tables.frames import check_thresholds, read_rows
 from ..tables.reader import listing
+from .cross_design import design_without
 from .cross_result import CrossValidation, failures
 from .cross_search import CrossSearch, Scored, with_fold_axis
 from .folds import read_folds
@@ -37,7 +38,8 @@ def cross_validate(
     weights: Any = None,
     frequencies: Any = None,
     intercept: bool = True,
-    missing: Literal["raise", "drop"] = "raise",
+    missing: Literal["raise", "drop", "mean"] = "raise",
+    names: Any = None,
     **options: Unpack[Options],
 ) -> CrossValidation:
     """Repeat the whole search without each fold of the rows, and score it on that fold.
@@ -47,7 +49,9 @@ def cross_validate(
 
     Parameters
     ----------
-    X : array_like (..., n, p), data frame, or dict of columns
+    X : array_like (..., n, p), data frame, dict of columns, or formula
+        A formula is code, and is followed by its table in place of y. What its transforms learn,
+        they learn without the fold.
     y : array_like (..., n), series, or data frame
     folds : int or array_like (n,), default 10
         How many folds to deal the rows into at random, from 2 to n; or a label for each row.
@@ -59,8 +63,11 @@ def cross_validate(
     frequencies : array_like (..., n), optional
         How often each row occurs. Its occurrences are held out together.
     intercept : bool, default True
-    missing : {"raise", "drop"}, default "raise"
-        As in `stepwise`. A row that is deleted is neither searched nor scored.
+    missing : {"raise", "drop", "mean"}, default "raise"
+        As in `stepwise`. A row that is deleted is neither searched nor scored. The means of the
+        other folds fill a fold's gaps.
+    names : sequence of p names, optional
+        For the columns of an array.
     {options}
 
     Returns
@@ -91,10 +98,11 @@ def cross_validate(
     >>> xpreg.cross_validate(X, y, rng=1, size="each").mse.round(2)
     array([6.32, 2.3 , 1.21, 1.26, 1.25])
     """
-    one_of("missing", missing, ("raise", "drop"))
+    one_of("missing", missing, ("raise", "drop", "mean"))
     _refuse_options(options)
-    how: dict[str, Any] = {"intercept": intercept, "drop_missing": missing == "drop"}
-    rows, columns, _ = read_rows(X, y, weights, frequencies, options=options, **how)
+    how: dict[str, Any] = {"intercept": intercept, "drop_missing": missing != "raise"}
+    reading: dict[str, Any] = {"fills": missing == "mean", "names": names, "options": options}
+    rows, columns, _ = read_rows(X, y, weights, frequencies, **how, **reading)
     n, arrays = rows.X.shape[-2], rows.given()
     split = read_folds(folds, rng, n, {"X": X, "y": y})
 
@@ -106,12 +114,14 @@ def cross_validate(
     check_thresholds(columns.responses, options)
     dtype = working_type(like, arrays, rows.X, rows.y)
     rule, settings, request = parse(options, columns, dtype=dtype, source="rows", rows=n, **how)
+    design = design_without(y, rows._replace(**arrays), columns, split, options, rule.drop_missing)
     arrays = guard_weights(arrays, dtype) | settings
     batch_shape(**{name: batch_of(name, x) for name, x in arrays.items()})
 
     with on_device_of(like):
         search = CrossSearch(with_fold_axis(arrays, rule), like, split, columns, rule)
-        result, cause = _collect(search, search.run(request), _setting(arrays, rule))
+        parts = search.run(request) if design is None else search.run_apart(request, design)
+        result, cause = _collect(search, parts, _setting(arrays, rule))
     if cause and not result.status.ndim:
         raise ValueError(cause)
     if cause:
@@ -150,11 +160,11 @@ def _collect(
     causes: _Causes = {}
     for part in parts:
         if not part.some.start:
-            first, notes = part.models[0], _notes(search, part.models)
+            first, notes = part.models[0], _notes(part.search, part.models)
         own = _with_unpredicted(part)
         fields.append((part.error, part.n, part.models.status, own))
         if is_concrete(own) and (flags := to_numpy(own) & FAILED).any():
-            causes |= _first_cause(search, part, flags, causes)
+            causes |= _first_cause(part, flags, causes)
     error, n, searched, own = (xp.concat(x) for x in zip(*fields, strict=True))
     status = _overall(searched, own)
     with quiet():
@@ -219,9 +229,9 @@ _Causes = dict[tuple[int, bool, int], str]
 """Messages, of which that with the least key explains the status of the first failed problem."""
 
 
-def _first_cause(search: CrossSearch, part: Scored, flags: np.ndarray, known: _Causes) -> _Causes:
+def _first_cause(part: Scored, flags: np.ndarray, known: _Causes) -> _Causes:
     """Why the first problem failed in these folds, unless a better cause is `known`."""
-    flags = flags.reshape(len(flags), -1)
+    search, flags = part.search, flags.reshape(len(flags), -1)
     problem = int(np.argmax(flags.any(axis=0)))
     faults = to_numpy(part.models.status).reshape(flags.shape)[:, problem] & FAILED
     k = int(np.argmax(faults if faults.any() else flags[:, problem]))
@@ -238,6 +248,12 @@ def _first_cause(search: CrossSearch, part: Scored, flags: np.ndarray, known: _C
         return {
             key: f"only {label} has {level}, so the model chosen without that fold cannot predict "
             "it; merge rare levels, or pass labels for folds that spread each level over several"
+        }
+    if any(term.recipe for term in search.columns.terms or ()):
+        return {
+            key: f"the formula's terms, as learnt without {label}, cannot predict it: it has a "
+            "level that no other fold has, an outlier, or a value beyond a spline's knots. Merge "
+            "rare levels, and give a spline its lower_bound and upper_bound"
         }
     return {key: f"the squared errors of {label} are not finite; remove or rescale its outliers"}
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._arrays import Array, cast, is_array, is_concrete, library, namespace, to_numpy
 from ..._kernels.problem.inputs import INPUTS, Arrays, has_rows
-from ..arguments.inputs import precision
+from ..arguments.inputs import leader, precision
 from ..tables.containers import is_table
 from ..tables.reader import Source, common_index, is_null
 from .bootstrap import _generator
@@ -45,15 +45,18 @@ class Folds(NamedTuple):
         """
         numbers = np.reshape(some, (-1,) + (1,) * (arrays["y"].ndim - 1))
         own = cast(self.of_row, like, "int32") == cast(numbers, like, "int32")
-        kept, often = own if inside else ~own, arrays.get("frequencies")
-        if often is not None:
-            often = often if library(often) == library(like) else cast(often, like, _float(like))
-            kept = namespace(like).where(kept, often, namespace(like).zeros_like(often))
-        return arrays | {"frequencies": kept}
+        return arrays | {"frequencies": only(own if inside else ~own, arrays.get("frequencies"))}
 
 
-def _float(like: Array) -> str:
-    return precision(like, np.empty(0))
+def only(kept: Array, frequencies: Array | None) -> Array:
+    """The `frequencies` of the rows `kept`, and zero for the others."""
+    if frequencies is None:
+        return kept
+    like = leader({"folds": kept, "frequencies": frequencies})
+    if library(frequencies) != library(like):
+        frequencies = cast(frequencies, like, precision(like, np.empty(0)))
+    xp = namespace(like)
+    return xp.where(cast(kept, like, "bool"), frequencies, xp.zeros_like(frequencies))
 
 
 def taken(arrays: Arrays, rows: np.ndarray) -> Arrays:
