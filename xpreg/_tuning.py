@@ -97,6 +97,16 @@ GPU_TILE_CELLS, GPU_PIECE_CELLS = 2**26, 2**24
 """As `TILE_CELLS` and `PIECE_CELLS`."""
 GPU_STEPS_PER_LOOK = 4
 """Steps between looks at a device, each of which waits for it."""
+GPU_LAUNCH_TICKS = 2**28
+"""Ticks of the device's clock after which a launch of the search pauses: 0.1 to 0.2 s."""
+GPU_STEP_TICKS, GPU_CELL_TICKS = 4000, 50
+"""The most ticks for a step, and for each cell of history that a thread reads in it."""
+GPU_RUN_ROWS, GPU_RUNS_PER_PROCESSOR = 1024, 16
+"""The least rows that a block sums, and the blocks that keep a multiprocessor busy."""
+GPU_STRIP_ROWS = 64
+"""The least rows of a column that one thread centres for cuBLAS."""
+GPU_CORES = 50
+"""How many cores of a CPU a GPU is worth, to a portable kernel."""
 GPU_HALVINGS = 8
 """How often chunks are halved for want of memory, before they are too small to fill a GPU."""
 GPU_LINK_BYTES_PER_SECOND = 8e9

@@ -20,9 +20,6 @@ from .blocks.layout import Layout
 from .blocks.memory import size_of
 from .request import Request, usable_cores
 
-GPU_CORES = 50
-"""How many cores of a CPU a GPU is worth, to a portable kernel."""
-
 
 def choose(arrays: Arrays, rule: Rule, request: Request) -> str | None:
     """The GPU backend that repays the transfer of `arrays`, or None."""
@@ -34,7 +31,7 @@ def choose(arrays: Arrays, rule: Rule, request: Request) -> str | None:
     spare = _cpu_seconds(layout, work, request) / tuning.GPU_MARGIN
     spare -= _transfer_seconds(layout, rule)
     if kernels[0].family == "portable":  # It may do far more arithmetic than the CPU's kernel.
-        spare -= kernels[0].seconds(work) / GPU_CORES
+        spare -= kernels[0].seconds(work) / tuning.GPU_CORES
     start = tuning.GPU_CALL_SECONDS if probe.is_imported("cupy") else tuning.GPU_START_SECONDS
     if spare > start and probe.cupy_failure() is None:
         from .cupy.trust import search_failure

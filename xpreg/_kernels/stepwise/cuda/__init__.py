@@ -9,13 +9,11 @@ import numpy as np
 
 from ...._arrays import Array, to_numpy
 from ...._status import FAILED, Status
+from ...._tuning import GPU_CELL_TICKS, GPU_LAUNCH_TICKS, GPU_STEP_TICKS
 from ...cuda import SHARED_BYTES, WARP, Buffers, Function, assemble, by_value
 from ...problem.problems import Gram, Outcome, Problems
 from ...problem.rule import FORCED, REPLAYED, STARTING, Rule
 from . import arguments
-
-GPU_LAUNCH_TICKS = 2**28
-GPU_STEP_TICKS, GPU_CELL_TICKS = 4000, 50
 
 NAME = "stepwise"
 

@@ -9,13 +9,11 @@ import numpy as np
 
 from ...._arrays import Array, namespace
 from ...._status import BAD_WEIGHTS
+from ...._tuning import GPU_RUN_ROWS, GPU_RUNS_PER_PROCESSOR, GPU_STRIP_ROWS
 from ...cuda import WARP, Buffers, Function, assemble
 from ...problem.inputs import INPUTS, dtype_of
 from ..moments import Observations, Sums, least_rows, merge, row_weights
 from . import arguments
-
-GPU_RUN_ROWS, GPU_RUNS_PER_PROCESSOR = 1024, 16
-GPU_STRIP_ROWS = 64
 
 NAMES = ("products", "merge", "means", "deviations")
 
