@@ -30,7 +30,7 @@ ADVISE_AFTER_SECONDS = 5.0
 
 # Which kernel suits which batch
 
-ACROSS_MOST_COLUMNS = 20
+ACROSS_MOST_COLUMNS = 24
 """Up to here, SIMD lanes across problems beat lanes across columns. Measured."""
 ACROSS_LEAST_PROBLEMS = 256
 """The least batch on which they do. Measured."""
@@ -67,8 +67,17 @@ XLA_BLOCK_BYTES = 16 * MB
 HUGE_PAGE_BYTES = 2 * MB
 """The size of Linux's transparent huge pages on x86-64."""
 
+# The compiled search
+
+CACHE_BYTES = MB
+"""On matrices that together are smaller than this, no search waits for memory. Measured."""
+MOST_TURNS, TURN_COLUMNS = 3, 600
+"""The most searches that take turns in a thread, and the most columns among them. Measured."""
+
 # Threads
 
+RUNS_PER_THREAD = 16
+"""The most runs that a thread's share is cut into, so that the caller can search too. Measured."""
 MAX_THREADS = 32
 """The most threads that a call starts, unless the machine has more cores than that."""
 PORTABLE_THREADS = 4

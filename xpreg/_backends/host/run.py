@@ -19,8 +19,6 @@ from ..blocks.workers import in_threads, shrinking_runs
 from ..request import Request, Run
 from .sharing import with_threads
 
-_RUNS_PER_THREAD = 16
-
 
 def on_numpy(arrays: Arrays, rule: Rule, request: Request) -> Run:
     layout = Layout.on_host(arrays, rule, request.kernel != "compiled" or request.thrifty)
@@ -51,7 +49,7 @@ def _compiled_engine(kernel: Kernel, layout: Layout, work: Work, request: Reques
         # This thread can search too, and still hear Ctrl-C, in runs that are surely brief. But
         # each run waits for the GIL and starts with cold caches, so there must be few of them.
         brief = int(tuning.INTERRUPT_SECONDS / kernel.longest(rule))
-        join_in = count <= _RUNS_PER_THREAD * n_threads * brief
+        join_in = count <= tuning.RUNS_PER_THREAD * n_threads * brief
         runs = shrinking_runs(count, n_threads, least, brief if join_in else count)
         in_threads(kernel.entry(problems, rule, out, stop), runs, n_threads, stop, join_in)
 

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ...._tuning import CACHE_BYTES, MOST_TURNS, TURN_COLUMNS
 from ...numba import cache
 from ...numba.scratch import BLOCK, aligned, lane_count, whole_vectors
 from ...problem.problems import Columns, Outcome, Problems
@@ -18,8 +19,6 @@ Search = Callable[[range], None]
 Several threads may call it at once, on ranges that do not overlap.
 """
 
-_CACHE_BYTES = 2**20  # On matrices smaller than this, no search waits for memory.
-_MOST_TURNS, _TURN_COLUMNS = 3, 600  # The most searches that take turns, and their columns in all.
 _READ_AS_VECTORS = {"matrix", "enter", "remove", "xy", "x_mean", "force", "start", "exclude"}
 
 
@@ -72,7 +71,7 @@ def _scratch(batch: Batch, settings: Settings, rule: Rule) -> tuple[np.ndarray, 
     # A starting model makes the history long. A wide design must form no p x p matrix.
     folds = len(batch.start) > 0 and FOLD <= rule.p < 2 * rule.max_size
     turns = settings.distant and not folds
-    searches = min(max(_TURN_COLUMNS // rule.p, 1), _MOST_TURNS) if turns else 1
+    searches = min(max(TURN_COLUMNS // rule.p, 1), MOST_TURNS) if turns else 1
     vectors = aligned((searches, VECTORS, width), dtype)
     vectors[:, -1] = 0
     return (
@@ -110,7 +109,7 @@ def arguments(problems: Problems, rule: Rule, out: Outcome) -> tuple[Batch, Sett
         _result(name, getattr(out, name), rule.dtype) for name in Results._fields
     )
     wide = isinstance(problems.source, Columns)
-    distant = not wide and batch.matrix.nbytes > _CACHE_BYTES
+    distant = not wide and batch.matrix.nbytes > CACHE_BYTES
     shape = {"stride": limits.stride, "wide": wide, "distant": distant}
     settings = Settings._make(
         shape[name] if name in shape else getattr(rule, name) for name in Settings._fields
