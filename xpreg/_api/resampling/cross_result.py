@@ -46,7 +46,7 @@ class CrossValidation(Record):
     >>> X = {"dose": [1, 2, 3, 4, 5, 6, 7, 8], "age": [31, 45, 28, 52, 39, 33, 47, 36]}
     >>> y = [2.1, 3.9, 6.2, 7.9, 9.8, 12.2, 14.1, 15.8]
     >>> xpreg.cross_validate(X, y, folds=list("abcdabcd"))
-    CrossValidation(mse=0.04241, stderr=0.0059, folds=4)
+    CrossValidation(mse=0.04241, stderr=0.005914, folds=4)
     """
 
     mse: Array
@@ -113,7 +113,7 @@ class CrossValidation(Record):
             return "CrossValidation()"
         if shape[:-1] or not isinstance(self.mse, np.generic):
             return f"CrossValidation(batch={shape[:-1]}, folds={shape[-1]})"
-        return f"CrossValidation(mse={self.mse:.4g}, stderr={self.stderr:.2g}, folds={shape[-1]})"
+        return f"CrossValidation(mse={self.mse:.4g}, stderr={self.stderr:.4g}, folds={shape[-1]})"
 
 
 CrossValidation.__module__ = "xpreg"
