@@ -223,7 +223,7 @@ def _shared_sums(
 ) -> Iterator[tuple[Which, Sums, dict[str, Any]]]:
     """Problems whose sums come from their design's, with what `from_sums` needs to know of them."""
     if not reading.wide:
-        for which, sums, design in downdated(gaps, dtype, cells // 8, compiled):
+        for which, sums, design in downdated(gaps, dtype, cells // 4, compiled):
             yield which, sums, {"design": design}
     elif reading.room and (found := on_own_rows(gaps, dtype)):
         yield found[0], found[1], {"source": found[2]}

@@ -175,7 +175,7 @@ def _take_out(gaps: Gaps, totals: _Totals, examples: Which) -> _Designs:
     lacking, count = gaps.lacking[designs, m], len(examples)
     own = _Designs(np.empty((count, p, p)), totals.x[designs], *np.empty((2, count)))
     weighted = gaps.data.weights is not None or gaps.data.frequencies is not None
-    step = max(1, 2 * GAPS_TILE_CELLS // (p * (p + 2 * int(lacking[-1])) + gaps.n // 8))
+    step = max(1, GAPS_TILE_CELLS // (p * (p + 2 * int(lacking[-1])) + gaps.n // 8))
     for some in (slice(i, i + step) for i in range(0, count, step)):
         rows, real = _padded_rows(gaps.bits[designs[some], m[some]], lacking[some], gaps.n)
         d = designs[some] if gaps.shape[0] > 1 else designs[:1]

@@ -4,6 +4,7 @@
 same gaps share a design.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -12,7 +13,7 @@ import numpy as np
 from ..problem.inputs import Grid
 from .moments import Observations, counted_rows
 
-GAPS_TILE_CELLS = 2**16
+GAPS_TILE_CELLS = 2**17
 """Cells of responses, or of downdated matrices, that stay in the second-level cache. Measured."""
 GAPS_GROUP_CELLS = 2**18
 """The cells of X in problems with the same rows that repay a grid of their own. Estimated."""
@@ -51,7 +52,7 @@ class Gaps:
             self.bits[d, m][some] = bits = np.packbits(gaps, axis=-1)
             self.lacking[d, m][some] = np.bitwise_count(bits).sum(axis=-1)
             if self.centre and np.any(self.lacking[d, m] % np.maximum(self.live[d, None], 1)):
-                total, weight = _without_gaps(y, w, gaps if suspect.all() else np.isnan(y))
+                total, weight = _sampled_sums(y, w)
         if self.centre:
             self.y_origin[d, m] = total / weight
 
@@ -61,9 +62,9 @@ class Gaps:
             return np.unique(which // self.shape[1], return_inverse=True)[1]
         design = (which // self.shape[1]).astype(np.int64)[:, None].view(np.uint8)
         keys = np.concatenate([design, self.bits.reshape(-1, self.bits.shape[-1])[which]], axis=1)
-        seen: dict[bytes, int] = {}
         names = keys.view(f"V{keys.shape[1]}").ravel().tolist()
-        return np.array([seen.setdefault(name, len(seen)) for name in names], np.intp)
+        number = dict(zip(dict.fromkeys(names), itertools.count()))
+        return np.fromiter(map(number.__getitem__, names), np.intp, len(names))
 
     def regrouped(
         self, which: Which, cells: int, wide: bool = False
@@ -84,14 +85,18 @@ class Gaps:
             yield from ((x, (len(x), 1)) for x in _even_parts(group, most))
 
 
-def _without_gaps(y: np.ndarray, w: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted sums of y (D, M, n), and the sums of the weights (D, n, 1), but for `gaps`."""
-    y, places = y.copy(), np.flatnonzero(gaps)
-    y.ravel()[places] = 0.0
-    problem = places // y.shape[2]
-    lost = w[problem // y.shape[1], places - problem * y.shape[2], 0]
-    lost = np.bincount(problem, lost, y.shape[0] * y.shape[1]).reshape(y.shape[:2])
-    return (y @ w)[..., 0], w.sum(axis=1) - lost
+def _sampled_sums(y: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted sums of y (D, M, n), and sums of the weights (D, n, 1), that give rough means.
+
+    They pass over gaps. The root of n rows are enough that no outlier pulls a mean far, and their
+    steps of the golden ratio keep in time with no season.
+    """
+    rows = np.flatnonzero(np.any(w > 0, axis=(0, 2)))
+    if (size := 16 + math.isqrt(len(rows))) < len(rows) and np.all(w[:, rows] > 0):
+        rows = rows[(np.arange(size) * 0.618034 % 1 * len(rows)).astype(np.intp)]
+    y, w = y.take(rows, axis=-1), w[:, rows]
+    kept = y == y
+    return (np.where(kept, y, 0.0) @ w)[..., 0], (kept @ w)[..., 0]
 
 
 def _design_rows(data: Observations, designs: int) -> tuple[np.ndarray, ...]:
