@@ -62,14 +62,15 @@ def _scratch(structure: Structure, rule: Rule) -> Scratch:
     # A trial moves up to twice its group's columns, and rebuilds one more row to test it.
     sweeps = rule.capacity + 4 * widest + 1
     vectors = aligned((VECTORS, width), dtype)
-    vectors[:] = 0
+    triangle = aligned((widest + 3, whole_vectors(widest, dtype)), dtype)
+    vectors[:] = triangle[:] = 0
     return Scratch(
         vectors=vectors,
         history=aligned((sweeps, width), dtype),
         weights=np.empty((1, sweeps), dtype),
         rows=aligned((rule.p, width), dtype),
         blocks=aligned((1, int(structure.block_at[-1]) + 1), dtype),
-        triangle=aligned((widest + 3, whole_vectors(widest, dtype)), dtype),
+        triangle=triangle,
         integers=np.empty((4, max(sweeps, rule.p)), np.int64),
         terms=np.empty(count, TERM),
         moves=np.empty(count, MOVE),

@@ -6,7 +6,18 @@ import numpy as np
 
 from ...._status import NONFINITE, NOT_COVARIANCE
 from ...numba.compiling import part
-from ...numba.simd import address, full, lane, lanes, load, load_where, some, store, where
+from ...numba.simd import (
+    address,
+    full,
+    lane,
+    lanes,
+    lanes_before,
+    load,
+    load_where,
+    some,
+    store,
+    where,
+)
 from ..numba.records import INSIDE, OPEN, Batch, Settings
 from .records import Structure, Work
 
@@ -49,20 +60,22 @@ def forget_sweeps(rule: Settings, work: Work, state: Any) -> None:
 
 @part
 def current_row(batch: Batch, work: Work, state: Any, k: int) -> Any:
-    """Row k of the model's matrix. Its entry k is out of date."""
-    w = work.scale
+    """Row k of the model's matrix, which is kept from here on. Its entry k is out of date."""
     if work.slot[k] < 0:
-        work.slot[k], work.age[k] = state.n_rows, 0
-        given = address(batch.matrix, batch.design[state.problem] * batch.matrix.shape[1] + k)
-        row, own = address(work.rows, state.n_rows), w[k]
-        for j in range(0, work.width, lanes(w)):
-            scale = load(w, j)
-            store(row, j, load_where(scale > 0, given, j) * scale * own)
-        state.n_rows += 1
+        _read_row(batch, work, state, k, address(work.rows, state.n_rows))
+        work.slot[k], work.age[k], state.n_rows = state.n_rows, 0, state.n_rows + 1
     row = address(work.rows, work.slot[k])
     take_sweeps(work, k, work.age[k], state.length, row)
     work.age[k] = state.length
     return row
+
+
+@part
+def _read_row(batch: Batch, work: Work, state: Any, k: int, row: Any) -> None:
+    given = address(batch.matrix, batch.design[state.problem] * batch.matrix.shape[1] + k)
+    for j in range(0, work.width, lanes(row)):
+        scale = load(work.scale, j)
+        store(row, j, load_where(scale > 0, given, j) * scale * work.scale[k])
 
 
 @part
@@ -100,15 +113,18 @@ def update_block(batch: Batch, groups: Structure, work: Work, state: Any, g: int
                 j = groups.members[at + c]
                 blocks[start + a * width + c] = given[j] * w[j] * w[i] if w[j] > 0 else 0
         term.age = 0
-    store(own, width - step, full(w, 0))
+    adjacent = groups.members[at + m - 1] - groups.members[at] == m - 1
     for t in range(term.age, state.length):
-        u = address(work.history, t)
-        for a in range(m):
-            own[a] = u[groups.members[at + a]]
-        for a in range(m - 1):
-            factor, row = own[a] * work.weights[t], start + a * width
-            for j in range((a + 1) & -step, width, step):
-                store(blocks, row + j, load(blocks, row + j) - factor * load(own, j))
+        u, first = address(work.history, t), groups.members[at]
+        if not adjacent:
+            for a in range(m):
+                own[a] = u[groups.members[at + a]]
+            u, first = own, 0
+        for j in range(0, width, step):
+            x = load_where(lanes_before(w, m - j), u, first + j) * work.weights[t]
+            for a in range(min(j + step, m) - 1):
+                cell = start + a * width + j
+                store(blocks, cell, load(blocks, cell) - u[first + a] * x)
     term.age = state.length
 
 
@@ -124,13 +140,18 @@ def begin_trial(work: Work, state: Any) -> None:
 @part
 def sweep_in_trial(batch: Batch, work: Work, state: Any, k: int, most_inflation: float) -> None:
     """Add or drop column k, unless an add would take a variance inflation past the most."""
-    w, t, known = work.scale, state.trial_length, current_row(batch, work, state, k)
+    w, t = work.scale, state.trial_length
     diagonal, response, role = work.trial_diagonal, work.trial_response, work.trial_role
     d, v, row = np.float64(diagonal[k]), np.float64(response[k]), address(work.history, t)
     weight, adding, inflated = 1 / d, role[k] == OPEN, full(w, 0) > 0
-    for j in range(0, work.width, lanes(w)):
-        store(row, j, load(known, j))
-    take_sweeps(work, k, state.length, t, row)
+    if state.for_good and work.slot[k] < 0:  # Its row may never be needed again.
+        _read_row(batch, work, state, k, row)
+        age = 0
+    else:
+        known, age = current_row(batch, work, state, k), state.length
+        for j in range(0, work.width, lanes(w)):
+            store(row, j, load(known, j))
+    take_sweeps(work, k, age, t, row)
     for j in range(0, work.width if adding else 0, lanes(w)):
         inflation = load(row, j) * load(row, j) * weight - load(diagonal, j)
         inflated = inflated | ((load(role, j) == INSIDE) & (inflation > most_inflation))

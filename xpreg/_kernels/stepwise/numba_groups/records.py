@@ -129,6 +129,7 @@ STATE = np.dtype(
         ("trial_length", "i8"),
         ("hidden", "f8"),  # then the most that a column which it left out might gain, or -1,
         ("improper", "?"),  # and whether such a column shows the matrix to be indefinite.
+        ("for_good", "?"),  # Whether it is of a move that is being made.
         ("any_dormant", "?"),
         ("just_added", "?"),
     ],

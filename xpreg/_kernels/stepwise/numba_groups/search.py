@@ -106,7 +106,7 @@ def _begin(batch: Batch, b: int, rule: Settings, groups: Structure, work: Work, 
     state.df = state.n - rule.intercept
     state.charge = log(state.n) if groups.criterion == BIC else 2.0
     state.size = state.n_steps = state.n_inside = state.n_moves = state.n_arrivals = 0
-    state.just_added = state.any_dormant = False
+    state.just_added = state.any_dormant = state.for_good = False
     forget_sweeps(rule, work, state)
     for g in range(len(work.terms)):
         term = work.terms[g]
@@ -130,7 +130,7 @@ def _start(
     for g in range(len(terms)):
         terms[g].priority = _priority(batch, state.problem, groups.first[g])
     for priority in range(FORCED, STARTING - 1, -1):
-        g, waiting = 0, False
+        g, waiting = 0 * priority, False  # A plain 0 would compile its callees twice.
         while g < len(terms) and not peek(stop):
             ready = terms[g].priority == priority
             for i in range(groups.parts_at[g], groups.parts_at[g + 1] if ready else 0):
@@ -206,7 +206,9 @@ def _search(
 @part
 def _move(batch: Batch, rule: Settings, groups: Structure, work: Work, state: Any, g: int) -> bool:
     """Add or drop group g, unless it adds no rank and has no use. Returns whether it had room."""
+    state.for_good = True
     attempt(batch, rule, groups, work, state, g)
+    state.for_good = False
     term, room = work.terms[g], min(state.df - 1, rule.max_size - state.size)
     if state.growth > room:
         return False

@@ -101,16 +101,31 @@ def foresee(
         else:
             state.growth, state.fall = state.growth + 1, state.fall + product * product * weight
             own += z[a] * z[a] * weight
-        for c in range(a + 1, m):
-            factor, other = row[c] * weight, address(table, c)
-            d[c], v[c] = d[c] - factor * row[c], v[c] - factor * product
-            z[c] += abs(factor) * z[a]
-            for j in range((c + 1) & -step, width if c < m - 1 else 0, step):
-                store(other, j, load(other, j) - factor * load(row, j))
+        _eliminate(table, m, a, weight)
     if inside or state.growth == 0:
         return True
     safe = inflation_bound(state.inflation, own, explained, max) * tol.collinear < SAFETY
     return safe and not (rule.untrusted_matrix and state.fall > SAFETY * state.rss)
+
+
+@part
+def _eliminate(table: Any, m: int, a: int, weight: float) -> None:
+    """Take column a out of the later ones. What this leaves of the earlier ones has no meaning."""
+    row, d, v, z = (
+        address(table, a),
+        address(table, m),
+        address(table, m + 1),
+        address(table, m + 2),
+    )
+    step, product, bound = lanes(row), v[a], z[a]
+    for j in range((a + 1) & -step, m if a < m - 1 else 0, step):
+        x = load(row, j)
+        factors = x * weight
+        store(d, j, load(d, j) - factors * x)
+        store(v, j, load(v, j) - factors * product)
+        store(z, j, load(z, j) + abs(factors) * bound)
+        for c in range(a + 1, min(j + step, m) - 1):
+            store(address(table, c), j, load(address(table, c), j) - row[c] * factors)
 
 
 @part
