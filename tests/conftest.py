@@ -1,4 +1,5 @@
 import os
+import re
 from importlib.metadata import version
 from importlib.util import find_spec
 
@@ -26,10 +27,20 @@ def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run the tests marked slow too")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    for item in filter(needs_a_slow_library, items):
+        item.add_marker(pytest.mark.slow)
     if not config.getoption("--all"):
         config.hook.pytest_deselected(items=[x for x in items if x.get_closest_marker("slow")])
         items[:] = [x for x in items if not x.get_closest_marker("slow")]
+
+
+def needs_a_slow_library(item):
+    """JAX and the CUDA emulator compile as they go, and the other two are slow to load or run."""
+    given = getattr(item, "callspec", None)
+    words = {*item.fixturenames, *re.split(r"\W", given.id if given else "")}
+    return bool(words & {"jax", "jit", "gpu", "new_gpu", "emulated", "cupy", "torch", "strict"})
 
 
 @pytest.fixture(params=LIBRARIES)
