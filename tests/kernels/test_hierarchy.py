@@ -82,7 +82,7 @@ def test_a_term_starts_after_its_parts_and_not_without_them(search):
     check(search, X[..., ::-1], y, labels[::-1], hierarchy=hierarchy, start="full")
 
 
-@pytest.mark.parametrize("library", ["strict", "torch"])
+@pytest.mark.parametrize("library", ["strict", pytest.param("torch", marks=pytest.mark.slow)])
 def test_masks_for_each_problem_in_other_libraries(library):
     X, y, labels, hierarchy, _ = factorial(4, (3,))
     force, exclude = np.eye(len(labels), dtype=bool)[[[5, 0, 9], [4, 12, 0]]]

@@ -23,7 +23,7 @@ def list_moves(batch: Batch, rule: Settings, groups: Structure, work: Work, stat
     for j in range(0, work.width, lanes(w)):
         least = min(least, where(load(work.role, j) == INSIDE, load(work.diagonal, j), 0))
     state.inflation = largest(-least)
-    # A lone column divides no variance inflation by less than its pivot.
+    # A column that enters multiplies no variance inflation by more than 1 / its pivot.
     safe = max(state.inflation, 1.0) * tol.collinear / SAFETY
     most, top = SAFETY * state.rss if rule.untrusted_matrix else inf, full(w, 0)
     for j in range(0, work.width, lanes(w)):
