@@ -24,8 +24,8 @@ FIRST_NODES = 2**15
 """A search that needs more nodes than these starts again in parts. They take about 0.1 s."""
 PARTS = 32
 """The parts of a long search. Their number is fixed, so that no result depends on the threads."""
-RUN_PROBLEMS = 2048
-"""The problems that are chosen and then fitted at a time, while they are in the cache."""
+RUN_PROBLEMS = 2**14
+"""The problems that are chosen and then fitted at a time. Each run costs 1 ms of Python."""
 
 
 def _in_turn(parts: Sequence[Callable[[], None]], stop: np.ndarray) -> None:

@@ -157,17 +157,17 @@ def _remainder(w: Any, row: Any, at: int, t: int) -> None:
 
 @part
 def has_partner(
-    rule: Any, w: Any, level: int, at: int, ranks: Any, count: int, limit: float
+    rule: Any, w: Any, level: int, at: int, ranks: Any, count: int, before: int, limit: float
 ) -> bool:
-    """Whether the column `at` a place, and one before it that ranks below `count`, pass a limit."""
+    """Whether the column `at` and one `before` a place, of rank below `count`, pass a limit."""
     row, response = cell(w.tables, level, at), cell(w.tables, level, 0)
     diagonal = diagonal_of(rule, w, level)
     weight = weight_of(rule, row[at], row[0])
     slope = row[0] * weight
     need, excess = response[0] - row[0] * slope - limit, full(row, -1.0)
-    for j in range(0, at, lanes(row)):
+    for j in range(0, before, lanes(row)):
         u = load(row, j)
         d, v = load(diagonal, j) - u * (u * weight), load(response, j) - u * slope
-        listed = (load(ranks, j) < count) & (count_up(row) < at - j)
+        listed = (load(ranks, j) < count) & (count_up(row) < before - j)
         excess = max(excess, where(listed, v * v - max(abs(d), rule.tol.pivot_noise) * need, -1.0))
     return weight > 0 and some(excess >= 0.0)

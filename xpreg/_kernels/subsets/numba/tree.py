@@ -238,9 +238,9 @@ def _adjust_keys(rule: Any, w: Any, level: int) -> None:
 def _bound_children(rule: Any, w: Any, level: int, reorder: bool) -> bool:
     """Returns whether the matrix can be a covariance, which the root's elimination shows."""
     problem, node = w.problem[0], w.nodes[level]
-    node.bounded = True
     if level > _ROOT and not node.bound < _needed(w, node):
-        node.end = 0
+        return True
+    node.bounded = True
     least = find_bounds(rule, w, level, node.end, reorder and node.simple and not node.perfect)
     if level > _ROOT:
         return True
@@ -304,19 +304,25 @@ def _try_columns(rule: Any, w: Any, found: Any, level: int) -> None:
 
 @part
 def _try_pairs(rule: Any, w: Any, found: Any, level: int) -> None:
-    """Offer the node's subset with each pair of columns that gains enough."""
+    """Offer the node's subset with each pair of columns that gains enough.
+
+    Where the list has bounds, they rule out its weak end, and the children have tried the strong.
+    """
     node, response = w.nodes[level], cell(w.tables, level, 0)
-    size, ranks = node.size + 2, ranks_of(rule, w, level - 1)
-    if not node.bound < w.limit[size]:
-        return
-    for i in range(node.start - 1, -1, -1):
-        at = w.lists[level - 1, i]
-        if not has_partner(rule, w, level, at, ranks, node.start, w.limit[size]):
+    size, listed = node.size + 2, level if node.bounded else level - 1
+    ranks = ranks_of(rule, w, listed)
+    for i in range((node.end if node.bounded else node.start) - 1, -1, -1):
+        if not (w.bounds[level, i] if node.bounded else node.bound) < w.limit[size]:
+            return
+        at = w.lists[listed, i]
+        # Each pair comes once: by rank, or else by place, which takes only half of each row.
+        count, before = (i, w.problem[0].free + 1) if node.bounded else (node.start, at)
+        if not has_partner(rule, w, level, at, ranks, count, before, w.limit[size]):
             continue
         row = cell(w.tables, level, at)
         weight = weight_of(rule, row[at], row[0])
-        for other in range(1, at):
-            if ranks[other] < node.start:
+        for other in range(1, before):
+            if ranks[other] < count:
                 pivot = w.tables[level, other, other] - row[other] ** 2 * weight
                 rest = response[other] - row[other] * row[0] * weight
                 second = weight_of(rule, pivot, rest)
