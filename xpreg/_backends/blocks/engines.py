@@ -48,9 +48,12 @@ def portable_engine(kernel: Kernel, work: Work, like: Array, threads: int = 1) -
         if on_gpu
         else (memory_for_each(threads), tuning.PIECE_CELLS, tuning.TILE_CELLS)
     )
-    if "wide" in work.needs and not on_gpu:  # Its steps are long, so small pieces cost no calls.
-        cells = min(cells, max(cells // 4, 8 * work.rule.p))
-    piece = max(1, min(cells // work.rule.p, memory // workspace_bytes(kernel, work, False)))
+    room = memory
+    if "wide" in work.needs and library(like) == "numpy":
+        # Its steps are long, so small pieces cost no calls. Its searches are mostly far shorter
+        # than their workspace allows for, and touch no more of it than they use.
+        cells, room = min(cells, max(cells // 4, 8 * work.rule.p)), 8 * memory
+    piece = max(1, min(cells // work.rule.p, room // workspace_bytes(kernel, work, False)))
     fill = partial(_in_pieces, kernel, piece, memory)
     return Engine(like, fill, memory, tile, threads, work.search_seconds, piece, portable=True)
 
