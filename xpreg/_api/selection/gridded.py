@@ -1,7 +1,7 @@
 """A `Selection` and xarray: its Dataset, and its predictions for labelled rows."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -22,15 +22,6 @@ _PER_PROBLEM = (
 )
 
 
-class Gridded(Searched, Protocol):
-    """A result whose problems may be the cells of a grid."""
-
-    @property
-    def _grid(self) -> str | None: ...
-    @property
-    def _cell(self) -> Array | None: ...
-
-
 def cell_numbers(grid: str | None, status: Array, later_axes: int) -> Array | None:
     """Each problem's flat index in the `grid`, whose axes are followed by so many of the batch."""
     if grid is None:
@@ -41,14 +32,14 @@ def cell_numbers(grid: str | None, status: Array, later_axes: int) -> Array | No
     return cells.rechunk(status.chunks) if library(status) == "dask" else cells
 
 
-def cell_labels(result: Gridded) -> dict[str, np.ndarray]:
+def cell_labels(result: Searched) -> dict[str, np.ndarray]:
     """For each dimension of the grid, each problem's coordinate, (...)."""
     if result._grid is None:
         return {}
     return coordinates.restore(result._grid).labels(to_numpy(result._cell))
 
 
-def place(result: Gridded) -> str:
+def place(result: Searched) -> str:
     """Words for the title of a summary: one problem's coordinates, or a batch's dimensions."""
     labels = cell_labels(result)
     if not labels or not result.status.size:
@@ -69,7 +60,7 @@ def _shown(x: Any) -> str:
     return f"{x:g}" if isinstance(x, np.floating) else str(x)
 
 
-def to_dataset(result: Gridded, later: dict[str, np.ndarray] | None = None) -> Any:
+def to_dataset(result: Searched, later: dict[str, np.ndarray] | None = None) -> Any:
     """The result's arrays. `later` has other labels of the problems, each of shape (...)."""
     xr = grids.import_xarray("to_xarray()")
     if is_traced(result.status):
@@ -93,7 +84,7 @@ def _for_xarray(x: Array) -> Array:
     return x if library(x) == "dask" else to_numpy(x)
 
 
-def _axes(result: Gridded, later: dict[str, np.ndarray]) -> tuple[list[str], dict[str, Any]]:
+def _axes(result: Searched, later: dict[str, np.ndarray]) -> tuple[list[str], dict[str, Any]]:
     """A name for each batch axis, and the coordinates. The result may have been indexed."""
     shape, labels = tuple(result.status.shape), dict(later)
     if result._response is not None or (result._responses and not result._grid):
@@ -142,7 +133,7 @@ def _start_of(whole: tuple[int, ...], shape: tuple[int, ...], positions: list[np
     return -1
 
 
-def predict_on_grid(result: Gridded, X: Any, predict: Callable[[Any], Array]) -> Any:
+def predict_on_grid(result: Searched, X: Any, predict: Callable[[Any], Array]) -> Any:
     """The DataArray of fitted values for xarray's X, which `predict` gives for a plain one."""
     xr = grids.import_xarray("a DataArray")
     dims, coords = _axes(result, {})
@@ -154,7 +145,7 @@ def predict_on_grid(result: Gridded, X: Any, predict: Callable[[Any], Array]) ->
     return xr.DataArray(fitted, own | coords, [*dims, rows])
 
 
-def rows_to_refit(result: Gridded, X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
+def rows_to_refit(result: Searched, X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
     """The arguments of a refit, with the axes of any DataArray in the order of the result's.
 
     Without y, it is the left side of the result's formula.
@@ -179,12 +170,12 @@ def rows_to_refit(result: Gridded, X: Any, y: Any, weights: Any) -> tuple[Any, A
     return given["X"], given["y"], given["weights"]
 
 
-def _template(result: Gridded, dims: list[str], coords: dict[str, Any]) -> Any:
+def _template(result: Searched, dims: list[str], coords: dict[str, Any]) -> Any:
     xr = grids.import_xarray("a DataArray")
     return xr.DataArray(np.broadcast_to(False, result.status.shape), coords, dims)
 
 
-def _by_name(result: Gridded, X: Any, dims: list[str], coords: dict[str, Any]) -> tuple[Any, str]:
+def _by_name(result: Searched, X: Any, dims: list[str], coords: dict[str, Any]) -> tuple[Any, str]:
     """xarray's X as a table or an array that goes with the result, and its dimension of rows."""
     assert result._grid is not None
     grid = coordinates.restore(result._grid)

@@ -144,14 +144,14 @@ def _filled_in_tiles(
     X: np.ndarray, weight: np.ndarray, fixed: np.ndarray, keys: np.ndarray | None
 ) -> np.ndarray:
     """`_filled`, a few columns at a time, so that the result is the only large array."""
-    shape = np.broadcast_shapes(X.shape, (*weight.shape, 1))
+    shape, dtype = np.broadcast_shapes(X.shape, (*weight.shape, 1)), np.result_type(X, np.float32)
     check_fits(
-        math.prod(shape) * X.itemsize,
+        math.prod(shape) * dtype.itemsize,
         f'with missing="mean", a filled X for each of {math.prod(shape[:-2]):,} problems',
         "pass fewer responses at a time, or fill the gaps of X first",
     )
-    out, step = np.empty(shape, X.dtype), max(8, TILE_CELLS // max(1, math.prod(shape[:-1])))
+    out, step = np.empty(shape, dtype), max(8, TILE_CELLS // max(1, math.prod(shape[:-1])))
     for at in (slice(j, j + step) for j in range(0, shape[-1], step)):
-        part = X[..., at]
+        part = X[..., at].astype(dtype, copy=False)
         out[..., at] = _filled(part, weight, fixed[at], keys) if _may_have_gaps(part) else part
     return out

@@ -76,6 +76,16 @@ def read_rows(
         how = how._replace(options=options and on_grid(options, _outline(given["X"], names, grid)))
     elif "xarray" in sys.modules:
         grids.check_positions(given)
+    if (
+        fills
+        and isinstance(X, np.ma.MaskedArray)
+        and X.mask.any()
+        and X.itemsize == 1
+        and _is_float(y)
+    ):
+        given["X"] = np.where(
+            X.mask, np.float16("nan"), X.data
+        )  # Genotypes, in a quarter the room.
     read = _read(given, how)
     if names is None and grid is None and not fills:
         return read
@@ -181,6 +191,10 @@ def _read(given: dict[str, Any], how: _Reading) -> Design:
     if listed:
         _check_listed(listed, [*sources.values(), *([table] if table else [])])
     return Design(rows, columns._replace(library=library, responses=responses), index)
+
+
+def _is_float(x: Any) -> bool:
+    return getattr(getattr(x, "dtype", None), "kind", None) == "f"
 
 
 def _is_bare(x: Any) -> bool:
