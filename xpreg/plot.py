@@ -6,16 +6,19 @@ from . import LinearModel, Selection, Stability
 from ._api.arguments.options import whole_number
 from ._api.results.text import printable
 from ._api.results.variables import held, input_columns, response_names, variables
+from ._api.selection import keyed
 from ._api.selection.size_reports import is_one_of_each
+from ._api.tables.keys import shown
 from ._arrays import to_numpy
 
 try:
     from matplotlib.axes import Axes
-    from matplotlib.ticker import MaxNLocator, PercentFormatter
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+    from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 except ImportError as error:
     raise ImportError("xpreg.plot needs Matplotlib: pip install 'xpreg[plot]'") from error
 
-__all__ = ["inclusion", "path", "residuals", "sizes"]
+__all__ = ["inclusion", "path", "residuals", "sizes", "timeline"]
 
 _NAMED_MOVES = 40
 _LABEL_LENGTH = 32
@@ -178,9 +181,9 @@ def inclusion(
     place = np.arange(len(order))
     ax.barh(place, shares[order], color="C0")
     ax.set_yticks(place, [_label(names[j]) for j in order])
-    shown = f" (the top {len(order)} of {len(names):,})" if len(order) < len(names) else ""
+    cut = f" (the top {len(order)} of {len(names):,})" if len(order) < len(names) else ""
     ax.set(xlim=(0, 1), ylim=(len(order) - 0.4, -0.6))
-    ax.set_xlabel(f"share of models that hold the variable{shown}")
+    ax.set_xlabel(f"share of models that hold the variable{cut}")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     return ax
 
@@ -196,6 +199,99 @@ def _shares(result: Selection | Stability) -> tuple[list[str], np.ndarray]:
     if not len(models):
         raise ValueError("there is no model to count: the batch is empty, or all of it failed")
     return [x.name for x in found.values()], held(models, found).mean(axis=0)
+
+
+def timeline(result: Selection, *, top: int | None = 30, ax: Axes | None = None) -> Axes:
+    """Plot which variables are in the model of each window, against the window's last row.
+
+    A bar's colour is the sign of the coefficient. Windows that have no model are shaded.
+
+    Parameters
+    ----------
+    result : Selection
+        The windows of one series. With ``by``, pass ``result.loc[key]``.
+    top : int or None, default 30
+        The most variables to show. Those most often chosen come first.
+    ax : matplotlib.axes.Axes, optional
+        By default, the axes of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np, xpreg
+    >>> X = np.random.default_rng(0).standard_normal((200, 3))
+    >>> y = np.where(np.arange(200) < 150, X[:, 2], X[:, 0]) + np.sin(np.arange(200))
+    >>> xpreg.plot.timeline(xpreg.stepwise(X, y, window=40)).get_yticklabels()[0].get_text()
+    'x2'
+    """
+    result, name, labels = _one_series(result)
+    found = variables(result)
+    holds = held(to_numpy(result.selected), found)
+    order = np.argsort(-holds.sum(axis=0), kind="stable")[: whole_number("top", top, 1, len(found))]
+    if ax is None:
+        ax = _new_axes(8, min(1.7 + 0.26 * len(order), 40))
+    edges, listed = _time_axis(ax, labels), list(found.values())
+
+    def bars(where: np.ndarray, low: float, height: float, colour: str, label: str) -> None:
+        ends = edges[np.flatnonzero(np.diff(where, prepend=False, append=False))].reshape(-1, 2)
+        if len(ends):
+            spans = [(start, stop - start) for start, stop in ends]
+            ax.broken_barh(spans, (low, height), color=colour, linewidth=0, label=label)
+
+    bars(~to_numpy(result.ok), -0.6, len(order) + 0.2, "0.92", "no model")
+    for row, i in enumerate(order):
+        coef = to_numpy(result.coef)[:, listed[i].columns]
+        if coef.shape[1] > 1:
+            bars(holds[:, i], row - 0.35, 0.7, "0.4", "several columns")
+        else:
+            bars(holds[:, i] & (coef[:, 0] >= 0), row - 0.35, 0.7, "C0", "positive")
+            bars(holds[:, i] & (coef[:, 0] < 0), row - 0.35, 0.7, "C1", "negative")
+    ax.set_yticks(range(len(order)), [_label(listed[i].name) for i in order])
+    ax.set(xlim=(edges[0], edges[-1]), ylim=(len(order) - 0.4, -0.6))
+    ax.set_xlabel(f"end of window ({_label(name)})")
+    words = printable(keyed.title(result)).strip().replace("$", r"\$")
+    ax.set_title(f"Models {words}", loc="left", fontsize="medium")
+    if kinds := {x.get_label(): x for x in ax.collections}:
+        ax.legend(kinds.values(), kinds, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+def _one_series(result: Selection) -> tuple[Selection, str, np.ndarray]:
+    """The result on the host, and the name and the labels of its windows' last rows."""
+    if not isinstance(result, Selection):
+        raise TypeError(f"result must be a Selection, but it is a {type(result).__name__}")
+    if not keyed.has_windows(result):
+        raise ValueError("the result has no windows; search with window")
+    result = result._with_values("plot.timeline()")._map(to_numpy)
+    if result.keys is not None and len(result.keys) > 1:
+        raise ValueError("the plot shows the windows of one key; pass result.loc[key]")
+    if result.status.ndim != 1 or len(result) < 2 or not keyed.varies(result):
+        raise ValueError(
+            "the plot shows the windows of one series, not a batch of shape "
+            f"{result.status.shape}; index the result so that only its windows are left"
+        )
+    return result, *list(keyed.problem_labels(result).items())[-1]
+
+
+def _time_axis(ax: Axes, labels: np.ndarray) -> np.ndarray:
+    """Label the x axis, and return the edges between windows. Unsorted labels go by position."""
+    x = np.arange(len(labels), dtype=float)
+    if labels.dtype.kind not in "iufM" or not (labels[1:] > labels[:-1]).all():
+        names = dict(enumerate(labels))
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda i, _: _label(shown(names.get(i, "")))))
+    elif labels.dtype.kind == "M":
+        x = date2num(labels)
+        ax.xaxis.set_major_locator(locator := AutoDateLocator())
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    else:
+        x = labels.astype(float)
+        ax.xaxis.set_major_locator(MaxNLocator(integer=labels.dtype.kind != "f"))
+    middles = (x[1:] + x[:-1]) / 2
+    return np.concatenate([[2 * x[0] - middles[0]], middles, [2 * x[-1] - middles[-1]]])
 
 
 def residuals(model: LinearModel, *, ax: Axes | None = None) -> Axes:

@@ -31,11 +31,12 @@ def report_failures(
     *,
     can_drop: bool = False,
     why: Callable[[Status], str] | None = None,
+    where: Callable[[tuple[int, ...]], str] = lambda _: "",
 ) -> None:
     """Raise if a lone problem failed, and warn once if some of a batch did.
 
     `can_drop` says that the caller has a ``missing`` argument worth mentioning. Only for an error,
-    `why` is asked to `diagnose` the cause.
+    `why` is asked to `diagnose` the cause. `where` gives more words for a problem's index.
     """
     if not is_concrete(status):
         return
@@ -50,7 +51,7 @@ def report_failures(
     warn(
         f"{np.count_nonzero(flags)} of {flags.size} problems failed "
         f"({', '.join(f'{count} {name}' for name, count in counts.items() if count)}), "
-        f"the first at index {first[0] if len(first) == 1 else first}; "
+        f"the first at index {first[0] if len(first) == 1 else first}{where(first)}; "
         "their results are NaN, and `ok` and `status` mark them",
         SelectionWarning,
     )

@@ -9,6 +9,7 @@ from ..._arrays import quiet, to_numpy
 from ..results.coefficients import t_test
 from ..results.variables import INTERCEPT, column_names, response_names, term_names
 from .gridded import cell_labels
+from .keyed import problem_labels
 from .protocols import Searched
 
 
@@ -33,8 +34,8 @@ def tidy(result: Searched) -> Any:
     columns: dict[str, np.ndarray] = dict(zip(keys, np.indices(shape, sparse=True), strict=False))
     if batch and (responses := response_names(result)) is not None:
         columns["response"] = responses[..., None]
-    for dim, x in cell_labels(result).items():
-        name = f"{dim}_" if dim in (*labels, *values, "size") else dim
+    for dim, x in (cell_labels(result) | problem_labels(result)).items():
+        name = f"{dim}_" if dim in (*labels, *values, *columns, "size") else dim
         columns[name] = (x.astype(object) if x.dtype.kind == "U" else x)[..., None]
     if result._size is not None:
         columns["size"] = to_numpy(result._size)[..., None]
@@ -43,7 +44,10 @@ def tidy(result: Searched) -> Any:
     def flat(name: str, x: np.ndarray) -> Any:
         cells = np.broadcast_to(x, shape).flatten()
         if cells.dtype == object:
-            return nw.new_series(name, cells.tolist(), nw.String, backend=library)
+            kind = nw.String if any(isinstance(cell, str) for cell in x.flat) else None
+            return nw.new_series(name, cells.tolist(), kind, backend=library)
+        if cells.dtype.kind in "mM" and np.datetime_data(cells.dtype)[0] not in ("ms", "us", "ns"):
+            cells = cells.astype(f"{cells.dtype.kind}8[us]")  # Every library has this unit.
         return nw.new_series(name, cells, backend=library)
 
     return nw.from_dict({name: flat(name, x) for name, x in columns.items()}).to_native()

@@ -13,14 +13,17 @@ from ..._typing import Array
 from ..arguments.columns import Columns
 from ..arguments.inputs import batch_shape, guard_weights, leader, precision, working_type
 from ..arguments.options import Options, one_of, with_options
+from ..arguments.split import Splitting, read_split
 from ..results.gaps import heavy_gaps
 from ..results.record import STATIC, Record
-from ..tables import coordinates
+from ..tables import coordinates, keys
 from ..tables.encoding import Stored, restore, store
-from ..tables.filling import refuse_merging, with_means
-from ..tables.frames import read_rows, terms_for_search
+from ..tables.filling import refuse_merging
+from ..tables.frames import terms_for_search
+from ..tables.keys import Axis
 from ..tables.levels import recode, union
 from ..tables.reader import listing
+from . import splits
 from .result import Selection
 from .stepwise import select
 
@@ -35,7 +38,7 @@ class Moments(Record):
     ``a + b`` summarises the rows of both, as accurately as if they had been read together, and
     ``sum(parts)`` works too. Responses that share a design share one matrix here. Faults in the
     values are kept, and reported by `stepwise`. Parts of a table must have the same columns in the
-    same order, but a factor need not show the same levels in each.
+    same order, but a factor need not show the same levels in each, nor ``by`` the same keys.
     """
 
     _xx: Array
@@ -55,6 +58,17 @@ class Moments(Record):
     _gappy: tuple[str, ...] = field(default=(), metadata=STATIC)
     _grid: str | None = field(default=None, metadata=STATIC)
     _fills_gaps: bool = field(default=False, metadata=STATIC)
+    _axis: str | None = field(default=None, metadata=STATIC)  # The labels of keys and windows.
+
+    @property
+    def keys(self) -> np.ndarray | None:
+        """With ``by``, the sorted keys; tuples, if they have several columns. Otherwise None."""
+        axis = self._labels
+        return axis.listed() if axis and axis.keys else None
+
+    @property
+    def _labels(self) -> Axis | None:
+        return None if self._axis is None else keys.restore(self._axis)
 
     @property
     def names(self) -> tuple[str, ...] | None:
@@ -117,6 +131,7 @@ class Moments(Record):
             coded = Columns.of(terms)
             columns = columns._replace(p=coded.p, names=coded.names, terms=coded.terms)
         how: dict[str, Any] = {"intercept": intercept, "drop_missing": self._drop_missing}
+        how["axis"] = self._labels
         return select(sums._asdict(), (self._xy,), columns, options, source="sums", **how)
 
     @on_input_device
@@ -125,14 +140,13 @@ class Moments(Record):
             return NotImplemented
         self._check_alike(other)
         grid = coordinates.common(self._grid, other._grid)
-        batch_shape(left=tuple(self._yy.shape), right=tuple(other._yy.shape))
+        axis, *sides = splits.on_common_keys(self._labels, self._sums, other._labels, other._sums)
+        batch_shape(left=tuple(sides[0].yy.shape), right=tuple(sides[1].yy.shape))
         like = leader({"the left": self._xy, "the right": other._xy})
         dtype = precision(like, self._xy, other._xy)
         left, right = (
-            Sums(
-                *(cast(x, like, dtype_of(name, dtype)) for name, x in part._sums._asdict().items())
-            )
-            for part in (self, other)
+            Sums(*(cast(x, like, dtype_of(name, dtype)) for name, x in part._asdict().items()))
+            for part in sides
         )
         terms = None
         if self._terms is not None and other._terms is not None:
@@ -147,6 +161,7 @@ class Moments(Record):
             _library=self._library or other._library,
             _gappy=tuple(dict.fromkeys(self._gappy + other._gappy)),
             _grid=grid,
+            _axis=None if axis is None else keys.store(axis),
         )
 
     def _check_alike(self, other: "Moments") -> None:
@@ -189,6 +204,10 @@ def moments(
     frequencies: Any = None,
     missing: Literal["raise", "drop", "mean"] = "raise",
     dim: str | None = None,
+    by: Any = None,
+    window: int | Literal["expanding"] | None = None,
+    min_rows: int | None = None,
+    halflife: float | None = None,
 ) -> Moments:
     """Summarise rows, so as to search them many times, or to read them in parts.
 
@@ -207,22 +226,33 @@ def moments(
     one_of("missing", missing, ("raise", "drop", "mean"))
     drop = missing != "raise"
     reading: dict[str, Any] = {"fills": missing == "mean", "dim": dim, "whole": False}
-    rows, columns, _ = read_rows(X, y, weights, frequencies, drop_missing=drop, **reading)
-    rows = with_means(rows, columns)
+    asked = Splitting(by, window, min_rows, halflife)
+    rows, columns, split = read_split(
+        X, y, weights, frequencies, asked, drop_missing=drop, **reading
+    )
     like = leader(rows.given())
     dtype = working_type(like, rows.given(), rows.X, rows.y)
-    sums = dispatch.summarise(guard_weights(rows.given(), dtype), like, dtype, drop)
-    gaps = None
-    if drop and is_concrete(sums.n):
-        n, dropped = (np.broadcast_to(to_numpy(x), sums.yy.shape) for x in (sums.n, sums.dropped))
-        gaps = heavy_gaps(rows.given(), n, dropped)
+    arrays = guard_weights(rows.given(), dtype)
+    if split:
+        sums = splits.summarise(arrays, like, dtype, drop, split)
+        gappy = splits.gappy(arrays, columns, drop)
+    else:
+        sums = dispatch.summarise(arrays, like, dtype, drop)
+        gappy = _gappy(arrays, sums, columns) if drop and is_concrete(sums.n) else ()
     return Moments(
         **_stored(sums),
-        _gappy=tuple(gaps.worst(columns)) if gaps else (),
+        _gappy=gappy,
         _drop_missing=drop,
         _terms=None if columns.terms is None else store(columns.terms),
         _responses=columns.responses,
         _library=columns.library,
         _grid=columns.grid,
         _fills_gaps=columns.fills,
+        _axis=keys.store(split.axis) if split else None,
     )
+
+
+def _gappy(arrays: dict[str, Array], sums: Sums, columns: Columns) -> tuple[str, ...]:
+    n, dropped = (np.broadcast_to(to_numpy(x), sums.yy.shape) for x in (sums.n, sums.dropped))
+    gaps = heavy_gaps(arrays, n, dropped)
+    return tuple(gaps.worst(columns)) if gaps else ()

@@ -28,10 +28,11 @@ from ..linear.result import LinearModel
 from ..results.predict import Coding, predict_new
 from ..results.record import STATIC, Record
 from ..results.text import Report
+from ..tables import keys
 from ..tables.absent import Absent, for_result
 from ..tables.encoding import Stored, owners, restore, store
 from ..tables.grids import is_xarray
-from . import gridded
+from . import gridded, keyed
 from .frame import tidy
 from .path import Path
 from .sizes import asked_for
@@ -109,6 +110,24 @@ class Selection(Record):
     _grid: str | None = field(default=None, metadata=STATIC)  # The coordinates, with ``dim``.
     _cell: Array | None = None  # (...): each problem's flat index in the `_grid`.
     _fills_gaps: bool = field(default=False, metadata=STATIC)
+    _axis: str | None = field(default=None, metadata=STATIC)  # The labels of keys and windows.
+    _place: Array | None = None  # (...): each problem's index along that `_axis`.
+
+    @property
+    def keys(self) -> np.ndarray | None:
+        """With ``by``, the sorted keys; tuples, if they have several columns. Otherwise None.
+
+        After indexing, they are the keys that are left, in the order of the batch.
+        """
+        return keyed.keys_of(self)
+
+    @property
+    def loc(self) -> "keyed.Locator[Self]":
+        """``result.loc[key]`` is the problem of one key, or with windows, that key's windows.
+
+        A list of keys keeps the axis. Without ``by``, windows go by the labels of their last rows.
+        """
+        return keyed.Locator(self)
 
     @property
     @on_input_device
@@ -173,7 +192,9 @@ class Selection(Record):
             return tuple(f"x{j}" for j in chosen)
         return tuple(self._terms[i][0] for i in np.unique(owners(restore(self._terms))[chosen]))
 
-    def predict(self, X: Any, *, unseen: Literal["raise", "nan"] = "raise") -> Array:
+    def predict(
+        self, X: Any, *, by: Any = None, unseen: Literal["raise", "nan"] = "raise"
+    ) -> Array:
         """The fitted values for new rows.
 
         Parameters
@@ -182,6 +203,9 @@ class Selection(Record):
             Its batch axes broadcast with the result's. Columns outside a model are ignored,
             whatever they hold; a NaN or an infinity in one inside it gives NaN. If the result came
             from a table, another table's columns are matched by name, and an array's are `names`.
+        by : labels, or the name or names of columns of X, optional
+            After a search with ``by``: each row is predicted by the model of its key, and the
+            keys' axis goes. A null key gives NaN, as does an unknown one with ``unseen="nan"``.
         unseen : {"raise", "nan"}, default "raise"
             What a level gives that was in none of the rows that its problem kept, if the factor is
             in the model. In a batch, and where the result's values are not known yet, it is NaN.
@@ -191,10 +215,36 @@ class Selection(Record):
         array (..., rows), or (...) for a single row
             A DataArray, if X is xarray's and the search had a ``dim``.
         """
+        if by is not None:
+            return keyed.predict_by(self, X, by, unseen)
         if self._grid is not None and is_xarray(X):
             return gridded.predict_on_grid(self, X, lambda x: self.predict(x, unseen=unseen))
         coding = Coding(self._terms, self.names, self._absent)
         return predict_new(X, self.coef, self.intercept, self.selected, coding, unseen)
+
+    def forecast(self, X: Any, horizon: int = 1) -> Array:
+        """After a search with ``window``: each row, as predicted by an earlier window's model.
+
+        Parameters
+        ----------
+        X : array_like (..., n, p), data frame, or dict of columns
+            A row for each window, in their order: usually the X that was searched.
+        horizon : int, default 1
+            Row t is predicted by the model that ends at t - horizon, counting within its key.
+
+        Returns
+        -------
+        array (..., n)
+            NaN where there is no such model, or it failed.
+
+        Examples
+        --------
+        >>> import xpreg
+        >>> X, y = [[1], [2], [3], [4], [5]], [2.1, 3.9, 6.0, 8.1, 9.8]
+        >>> xpreg.stepwise(X, y, window=3).forecast(X).round(1)
+        array([ nan,  nan,  nan,  7.9, 10.2])
+        """
+        return keyed.forecast(self, X, horizon)
 
     def refit(self, X: Any, y: Any = None, *, weights: Any = None) -> LinearModel:
         """Fit each problem's chosen columns by QR, for their diagnostics and intervals.
@@ -223,6 +273,7 @@ class Selection(Record):
         >>> xpreg.stepwise(X, y).refit(X, y).leverage.round(2)
         array([0.52, 0.3 , 0.18, 0.18, 0.3 , 0.52])
         """
+        keyed.refuse_refit(self)
         result = self._with_values("refit()") if library(self.status) == "dask" else self
         X, y, weights = gridded.rows_to_refit(result, X, y, weights)
         return refit(result, X, y, weights=weights, missing="mean" if self._fills_gaps else None)
@@ -261,6 +312,7 @@ class Selection(Record):
             ``selected``, ``coef``, ``stderr``, ``f_ratio`` and ``pvalue``. A problem's first row
             is its ``"(intercept)"``, if it has one. A batch also has ``problem``, the index
             (``problem_0``, ``problem_1``, ... for several axes), and ``response`` if y had names.
+            Keys, and the label of each window's last row, have columns under their own names.
 
         Examples
         --------
@@ -281,7 +333,7 @@ class Selection(Record):
             With a variable for each array. Those of shape (..., p) have the dimension ``term``.
             Dask arrays stay lazy; others become NumPy's.
         """
-        return gridded.to_dataset(self)
+        return gridded.to_dataset(self, keyed.coordinates(self))
 
     def _with_values(self, method: str) -> Self:
         if is_traced(self.status):
@@ -335,7 +387,9 @@ class Selection(Record):
 Selection.__module__ = "xpreg"
 
 
-def from_run(run: Run, rule: Rule, columns: Columns, absent: Absent) -> Selection:
+def from_run(
+    run: Run, rule: Rule, columns: Columns, absent: Absent, axis: keys.Axis | None = None
+) -> Selection:
     """The result of a `run`, whose problems lack the levels `absent`."""
     fields, path = run.outcome._asdict(), None
     move, f_ratio, rss = (fields.pop(name) for name in ("path_move", "path_f", "path_rss"))
@@ -344,13 +398,11 @@ def from_run(run: Run, rule: Rule, columns: Columns, absent: Absent) -> Selectio
     if move is not None:
         xp = namespace(move)
         path = Path(xp.abs(move) - 1, xp.sign(move), f_ratio, rss, df)._trimmed()
-    response = None
+    response, later = None, (axis is not None) + rule.each_size  # Axes that follow the data's.
     if columns.responses is not None and len(columns.responses) > 1:
         status = run.outcome.status
         index = cast(np.arange(len(columns.responses)), status, "int32")
-        response = namespace(status).broadcast_to(
-            index[:, None] if rule.each_size else index, status.shape
-        )
+        response = namespace(status).broadcast_to(index[(..., *[None] * later)], status.shape)
     return Selection(
         n_dropped=fields.pop("dropped"),
         _f_df=fields.pop("f_df"),
@@ -369,7 +421,9 @@ def from_run(run: Run, rule: Rule, columns: Columns, absent: Absent) -> Selectio
         _responses=columns.responses,
         _response=response,
         _grid=columns.grid,
-        _cell=gridded.cell_numbers(columns.grid, run.outcome.status, int(rule.each_size)),
+        _cell=gridded.cell_numbers(columns.grid, run.outcome.status, later),
         _fills_gaps=columns.fills,
+        _axis=None if axis is None else keys.store(axis),
+        _place=None if axis is None else keyed.places(run.outcome.status, rule.each_size),
         _absent=for_result(absent, run.outcome.status),
     )

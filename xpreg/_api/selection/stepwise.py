@@ -14,13 +14,14 @@ from ..._status import Status
 from ..arguments.columns import Columns
 from ..arguments.inputs import as_real, batch_shape, guard_weights, leader, working_type
 from ..arguments.options import Options, one_of, parse, with_options
+from ..arguments.split import Split, Splitting, labelled_options, read_split
 from ..results.causes import diagnose
 from ..results.doubts import warn_of
 from ..results.faults import report_failures
-from ..tables.absent import absent_from_means, absent_from_rows
-from ..tables.filling import with_means
-from ..tables.frames import check_thresholds, read_cov, read_rows
-from . import sizes
+from ..tables.absent import Absent, absent_from_means, absent_from_rows
+from ..tables.frames import check_thresholds, read_cov
+from ..tables.keys import Axis
+from . import keyed, sizes, splits
 from .notes import all_notes, notes_on
 from .result import Selection, from_run
 
@@ -36,6 +37,10 @@ def stepwise(
     missing: Literal["raise", "drop", "mean"] = "raise",
     names: Any = None,
     dim: str | None = None,
+    by: Any = None,
+    window: int | Literal["expanding"] | None = None,
+    min_rows: int | None = None,
+    halflife: float | None = None,
     **options: Unpack[Options],
 ) -> Selection:
     """Choose the columns of X that explain y, for each problem of a batch.
@@ -65,6 +70,17 @@ def stepwise(
     dim : str, optional
         For xarray: the dimension of the rows. The others broadcast by name. y is a DataArray, and
         X a Dataset, a table, or a DataArray whose one dimension that y lacks holds the columns.
+    by : series or array_like (n,), data frame, or the name or names of columns of X, optional
+        One problem for each key, along a new last batch axis that follows the sorted
+        `Selection.keys`. Columns that are named are no candidates. A null key is a missing value.
+    window : int or "expanding", optional
+        One problem for each row, on the window that ends there, along a new last batch axis of
+        length n. With `by`, windows stay within a key, whose rows count in the table's order.
+    min_rows : int, optional
+        A window with fewer usable rows is ``TOO_FEW_ROWS``, with no warning. By default `window`,
+        or p + 2 if it is expanding.
+    halflife : float, optional
+        Within a window, weights halve every so many rows, and n is Kish's effective number.
     {options}
 
     Returns
@@ -97,9 +113,11 @@ def stepwise(
     one_of("missing", missing, ("raise", "drop", "mean"))
     how: dict[str, Any] = {"intercept": intercept, "drop_missing": missing != "raise"}
     reading: dict[str, Any] = {"fills": missing == "mean", "names": names, "dim": dim}
-    rows, columns, _ = read_rows(X, y, weights, frequencies, options=options, **how, **reading)
-    rows = with_means(rows, columns, options)
-    return select(rows.given(), (rows.X, rows.y), columns, options, source="rows", **how)
+    asked = Splitting(by, window, min_rows, halflife)
+    rows, columns, split = read_split(
+        X, y, weights, frequencies, asked, options=options, **how, **reading
+    )
+    return select(rows.given(), rows[:2], columns, options, split=split, source="rows", **how)
 
 
 @with_options
@@ -181,7 +199,10 @@ def select(
 ) -> Selection:
     """`search`, and raise or warn about what it finds."""
     result, why = search(arrays, data, columns, options, **how)
-    report_failures(result.status, can_drop="X" in arrays, why=why)
+    if result._axis is None:
+        report_failures(result.status, can_drop="X" in arrays, why=why)
+    else:
+        keyed.report_failures(result)
     warn_of(all_notes(result))
     return result
 
@@ -191,13 +212,18 @@ def search(
     data: tuple[Array, ...],
     columns: Columns,
     options: Options,
+    split: Split | None = None,
+    axis: Axis | None = None,
     **how: Any,
 ) -> tuple[Selection, Callable[..., str]]:
     """Run a search on `arrays`, in the precision of the `data` among them.
 
     It returns the result, and a function to `diagnose` a failure, given its cause and, in a
-    batch, the problem's index.
+    batch, the problem's index. A `split` divides the rows among problems; sums that come from one
+    have its `axis` already.
     """
+    if axis := split.axis if split else axis:
+        options = labelled_options(options, columns, axis)
     # The data decide the library of the result, unless something else has no values yet.
     lazy = {name: x for name, x in (arrays | dict(options)).items() if not is_concrete(x)}
     if not lazy and all(library(x) == "numpy" for x in data):
@@ -207,17 +233,19 @@ def search(
         check_thresholds(columns.responses, options)
     dtype = working_type(like, arrays, *data)
     rows = arrays["X"].shape[-2] if "X" in arrays else None
+    rows = split.longest if split else rows
     rule, settings, request = parse(options, columns, dtype=dtype, rows=rows, **how)
-    arrays = arrays | settings
-    batch_shape(**{name: batch_of(name, x) for name, x in arrays.items()})
-    arrays = sizes.with_size_axis(arrays, rule)
-    run = sizes.select(guard_weights(arrays, rule.dtype), like, rule, request)
+    if split:
+        run, absent = splits.select(arrays | settings, like, rule, request, split, columns)
+        columns = columns._replace(gappy=splits.gappy(arrays, columns, rule.drop_missing))
+        arrays = settings | {"n": splits.observations(run.outcome)}  # All that the notes need.
+    else:
+        batch_shape(**{name: batch_of(name, x) for name, x in (arrays | settings).items()})
+        arrays = sizes.with_size_axis(arrays | settings, rule)
+        run = sizes.select(guard_weights(arrays, rule.dtype), like, rule, request)
+        absent = _absent(arrays, like, columns, rule.drop_missing)
     with on_device_of(like):
-        if "X" in arrays:
-            absent = absent_from_rows(columns.terms, arrays, rule.drop_missing)
-        else:
-            absent = absent_from_means(columns.terms, arrays.get("x_mean"))
-        result = from_run(run, rule, columns, absent)
+        result = from_run(run, rule, columns, absent, axis)
         if notes := notes_on(result, arrays, columns, rule):
             result = replace(result, _notes=notes)
 
@@ -228,6 +256,15 @@ def search(
         return diagnose(cause, one, columns, rule.dtype, rule.drop_missing, rule.tol.collinear)
 
     return result, why
+
+
+def _absent(arrays: dict[str, Array], like: Array, columns: Columns, drop_missing: bool) -> Absent:
+    if columns.terms is None:
+        return {}
+    with on_device_of(like):
+        if "X" in arrays:
+            return absent_from_rows(columns.terms, arrays, drop_missing)
+        return absent_from_means(columns.terms, arrays.get("x_mean"))
 
 
 def _of_problem(name: str, x: Array, batch: Shape, problem: int | tuple[int, ...]) -> np.ndarray:

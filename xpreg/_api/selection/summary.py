@@ -16,8 +16,9 @@ from ..results.faults import MEANINGS
 from ..results.text import Cell, Report, Table, printable, report, shortened
 from ..results.variables import Variable, column_names, held, response_names, variables
 from ..tables.encoding import restore
+from ..tables.keys import shown
 from ..tables.reader import listing
-from . import size_reports
+from . import keyed, size_reports
 from .gridded import place
 from .notes import all_notes
 from .protocols import Searched
@@ -32,7 +33,8 @@ _CAUTION = "These p-values are optimistic, because the same data chose the model
 
 def summarise(result: Searched) -> Report:
     """The summary of a batch, or of one problem whose arrays are NumPy's."""
-    title = size_reports.title(result, _CRITERIA[result._criterion]) + printable(place(result))
+    title = size_reports.title(result, _CRITERIA[result._criterion])
+    title += printable(place(result) + keyed.title(result))
     with quiet():
         return _batch(result, title) if result.status.ndim else _one(result, title)
 
@@ -135,14 +137,14 @@ def _coefficients(result: Searched, chosen: list[Variable]) -> Parts:
 
 def _levels(result: Searched) -> Parts:
     """The baselines of the chosen factors, and the levels that this problem of a batch lacks."""
-    shown, absent, lacked = set(result.terms), result._absent or {}, []
+    named, absent, lacked = set(result.terms), result._absent or {}, []
     for term in restore(result._terms or ()):
-        if term.name in shown and term.name in absent:
+        if term.name in named and term.name in absent:
             lacked += [f"{term.name}[{x}]" for x in compress(term.levels or (), absent[term.name])]
             if absent[term.name][0]:  # Another level has taken its place, and is left at zero.
-                shown.remove(term.name)
+                named.remove(term.name)
     missing = f"Levels that no row of this problem has: {listing(lacked)}." if lacked else ""
-    return list(filter(None, [baselines(result._terms, shown), missing]))
+    return list(filter(None, [baselines(result._terms, named), missing]))
 
 
 def _fit(result: Searched) -> Parts:
@@ -191,6 +193,7 @@ def _batch(result: Searched, title: str) -> Report:
     elif good:
         parts += _inclusion(selected, found, good)
         parts += _sizes(selected.sum(axis=1)[ok.ravel()])
+    parts += _keys(result, selected, found)
     parts += [*_responses(result, selected, found), size_reports.unreached(result)]
 
     counts: list[list[Cell]] = [["OK", int(np.sum(status == 0)), None]]
@@ -224,13 +227,38 @@ def _sizes(sizes: np.ndarray) -> Parts:
 
 def _responses(result: Searched, selected: np.ndarray, found: dict[int, Variable]) -> Parts:
     names = response_names(result)
-    if names is None or result._response is None or names.ndim > 1:
+    if names is None or result._response is None or names.ndim > 1 or len({*names}) < len(names):
         return []
+    return _models(result, selected, found, "Responses", "response", names)
+
+
+def _keys(result: Searched, selected: np.ndarray, found: dict[int, Variable]) -> Parts:
+    """The model of each key; or of the windows at which it changes, the latest first."""
+    if result._axis is None or result.status.ndim != 1 or not keyed.varies(result):
+        return []
+    labels, order, heading = keyed.problem_labels(result), np.arange(len(selected)), "Keys"
+    if keyed.has_windows(result):
+        order, heading = keyed.changes(result, selected), "Changes of model, the latest first"
+    names = [", ".join(shown(x[i]) for x in labels.values()) for i in order[:_OTHER_ROWS]]
+    return _models(result, selected, found, heading, ", ".join(labels), names, order)
+
+
+def _models(
+    result: Searched,
+    selected: np.ndarray,
+    found: dict[int, Variable],
+    heading: str,
+    label: str,
+    names: Sequence[str] | np.ndarray,
+    order: np.ndarray | None = None,
+) -> Parts:
+    """A table of the first problems in `order`, under their `names`."""
+    order = np.arange(len(selected)) if order is None else order
     n, r2, status = (to_numpy(x) for x in (result.n, result.r2, result.status))
     rows: list[list[Cell]] = []
-    for i, name in enumerate(names[:_OTHER_ROWS]):
+    for i, name in zip(order, names[:_OTHER_ROWS], strict=False):
         chosen = [x.name for x in found.values() if selected[i, x.columns].any()]
         model = f"failed: {Status(int(status[i])).name}" if np.isnan(r2[i]) else listing(chosen, 5)
         rows.append([name, _count(n[i]), _known(r2[i]), model])
-    heading = "Responses" + shortened(len(rows), len(names))
-    return [heading, Table(["response", "n", "r2", "chosen"], rows)]
+    heading += shortened(len(rows), len(order))
+    return [heading, Table([label, "n", "r2", "chosen"], rows)] if rows else []
