@@ -13,6 +13,7 @@ from ._status import DataWarning, FallbackWarning, SelectionWarning, Status
 __version__ = "0.1.0"
 
 __all__ = [
+    "CrossValidation",
     "DataWarning",
     "FallbackWarning",
     "LinearModel",
@@ -24,6 +25,7 @@ __all__ = [
     "Status",
     "backends",
     "bootstrap",
+    "cross_validate",
     "fit",
     "moments",
     "stepwise",
@@ -39,6 +41,8 @@ if _types.TYPE_CHECKING:
     from ._api.environment import backends
     from ._api.linear.model import LinearModel, fit
     from ._api.resampling.bootstrap import bootstrap
+    from ._api.resampling.cross_result import CrossValidation
+    from ._api.resampling.cross_validation import cross_validate
     from ._api.resampling.stability import Stability
     from ._api.selection.moments import Moments, moments
     from ._api.selection.scores import stepwise_z
@@ -47,6 +51,8 @@ else:
     # What a selection does not need is imported on first use, from these modules of `_api`.
     _HOMES = {
         "bootstrap": "resampling.bootstrap",
+        "CrossValidation": "resampling.cross_result",
+        "cross_validate": "resampling.cross_validation",
         "backends": "environment",
         "LinearModel": "linear.model",
         "fit": "linear.model",

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from . import LinearModel, Selection, Stability
+from . import CrossValidation, LinearModel, Selection, Stability
 from ._api.arguments.options import whole_number
+from ._api.resampling.cross_result import curve_of
 from ._api.results.text import printable
 from ._api.results.variables import held, input_columns, response_names, variables
 from ._api.selection import keyed
@@ -18,11 +19,12 @@ try:
 except ImportError as error:
     raise ImportError("xpreg.plot needs Matplotlib: pip install 'xpreg[plot]'") from error
 
-__all__ = ["inclusion", "path", "residuals", "sizes", "timeline"]
+__all__ = ["errors", "inclusion", "path", "residuals", "sizes", "timeline"]
 
 _NAMED_MOVES = 40
 _LABEL_LENGTH = 32
 _NAMED_ROWS = 3
+_NAMED_THRESHOLDS = 8
 _FEW_POINTS = 2000
 
 
@@ -147,6 +149,66 @@ def sizes(result: Selection, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def errors(result: CrossValidation, *, ax: Axes | None = None) -> Axes:
+    """Plot the cross-validated error, and its standard error, against the size or the threshold.
+
+    A ring marks the least error, and a square the strictest setting within one standard error.
+
+    Parameters
+    ----------
+    result : CrossValidation
+        One problem, with ``size="each"`` or several thresholds. Settings that failed are left out.
+    ax : matplotlib.axes.Axes, optional
+        By default, the axes of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import xpreg
+    >>> X = {"dose": [1, 2, 3, 4, 5, 6], "age": [31, 45, 28, 52, 39, 33]}
+    >>> result = xpreg.cross_validate(X, [2.1, 3.9, 6.0, 8.1, 9.8, 12.2], folds=6, size="each")
+    >>> xpreg.plot.errors(result).get_legend().get_texts()[0].get_text()
+    'least, at size=1'
+    """
+    if not isinstance(result, CrossValidation):
+        raise TypeError(f"result must be a CrossValidation, but it is a {type(result).__name__}")
+    if (curve := curve_of(result._on_host("plot.errors()"))) is None:
+        raise ValueError(
+            'the result must be one problem\'s curve; cross-validate with size="each" or several '
+            "thresholds, and of a batch pass result[i]"
+        )
+    option, x, mse, stderr = curve
+    if not x.size:
+        raise ValueError("the problem failed at every setting, so there is nothing to plot")
+    if not np.isfinite(x).all():
+        raise ValueError(f"an infinite {option} has no place on an axis; index it out of result")
+
+    ax = _new_axes(6.4, 4.2) if ax is None else ax
+    ax.errorbar(x, mse, stderr, fmt=".-", color="C0", ecolor="0.6", elinewidth=1, capsize=2)
+    ax.axhline(mse[curve.best] + stderr[curve.best], color="0.6", linestyle=":", zorder=1)
+    marks = (curve.best, "oC1", "least"), (curve.strictest, "sC2", "strictest within one stderr")
+    for i, style, name in marks:
+        label = f"{name}, at {curve.label(i)}"
+        ax.plot(x[i], mse[i], style, fillstyle="none", markersize=11, label=label)
+    if 0 < 20 * mse.min() < mse.max():
+        ax.set_yscale("log")
+    if option == "size":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    elif 0 < 20 * x.min() < x.max():
+        ax.set_xscale("log")
+    if option != "size" and len(x) <= _NAMED_THRESHOLDS:
+        ax.set_xticks(x, [f"{value:.3g}" for value in x])
+        ax.set_xticks([], minor=True)
+    threshold = f"{'F' if result._criterion == 'f' else 'p-value'} to {option}"
+    ax.set_xlabel("columns in the model" if option == "size" else threshold)
+    ax.set_ylabel("cross-validated mean squared error")
+    ax.legend()
+    return ax
+
+
 def inclusion(
     result: Selection | Stability, *, top: int | None = 30, ax: Axes | None = None
 ) -> Axes:
@@ -254,7 +316,7 @@ def timeline(result: Selection, *, top: int | None = 30, ax: Axes | None = None)
     ax.set_xlabel(f"end of window ({_label(name)})")
     words = printable(keyed.title(result)).strip().replace("$", r"\$")
     ax.set_title(f"Models {words}", loc="left", fontsize="medium")
-    if kinds := {x.get_label(): x for x in ax.collections}:
+    if kinds := {str(x.get_label()): x for x in ax.collections}:
         ax.legend(kinds.values(), kinds, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
 

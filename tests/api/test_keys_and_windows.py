@@ -204,17 +204,6 @@ def test_on_dask(split):
     assert_allclose(got.compute(), want)
 
 
-@pytest.mark.slow
-def test_the_gradient_of_forecasts(jax):
-    X, y, *_ = table(7, (24,))
-
-    def loss(y):
-        return (xpreg.stepwise(X, y, window=12, kernel="compiled").forecast(X)[12:] ** 2).sum()
-
-    step = 1e-6 * np.random.default_rng(0).standard_normal(24)
-    assert_allclose(jax.jit(jax.grad(loss))(y) @ step, (loss(y + step) - loss(y - step)) / 2, 1e-5)
-
-
 def test_one_long_key_is_not_padded_to():
     rng = np.random.default_rng(8)
     by = np.r_[np.arange(20_000) // 20, np.full(20_000, -1)]

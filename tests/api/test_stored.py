@@ -141,3 +141,23 @@ def test_a_result_in_a_function_that_jax_exported_in_format_1(groups):
     assert (old.backend, old._groups, old.coef, old.n_dropped) == ("jax", result._groups, 0, None)
     filled = dataclasses.replace(old.path, **dict(zip(vars(result.path), moves, strict=False)))
     assert_array_equal(filled.df, [1 if groups is None else np.nan])
+
+
+def newest(name):
+    """A result of a kind that format 1 did not have."""
+    return pickle.loads((FOLDER / f"{name}-2.pickle").read_bytes())
+
+
+def test_a_cross_validation():
+    old = newest("cross_validation")
+    assert_allclose(old.mse, xpreg.cross_validate(X, Y, folds=old.folds, size="each").mse)
+    assert "least at size" in old.summary()
+
+
+def test_keys_and_windows():
+    keyed, rolling, north = newest("keys"), newest("windows"), SITE == "north"
+    assert keyed.keys.tolist() == rolling.keys.tolist() == ["east", "north", "south"]
+    for one, rows in ((keyed.loc["north"], slice(8)), (rolling.loc["north"][-1], slice(2, 8))):
+        design = X[north, :2][rows]
+        check(one, design, design[:, one.selected], Y[north][rows])
+    assert "site=north, row=row 22" in rolling.loc["north"][-1].summary()

@@ -33,6 +33,9 @@ def results():
         "moments": xpreg.moments(head, Y[:16]),
         "linear_model": xpreg.fit(indexed, Y, weights=WEIGHTS).drop_variable(-1),
         "stability": xpreg.bootstrap(TABLE, Y, resamples=8, rng=0),
+        "cross_validation": xpreg.cross_validate(X, Y, folds=ROW % 3, size="each"),
+        "keys": xpreg.stepwise(TABLE, Y, by="site"),
+        "windows": xpreg.stepwise(indexed, Y, by="site", window=6),
     }
 
 

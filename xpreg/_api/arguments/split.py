@@ -76,7 +76,7 @@ def read_split(
             'missing="mean" cannot be used with window, since each window would need a copy of X; '
             'fill the gaps first, or use missing="drop"'
         )
-    labels, own_index, apart, library = {}, None, [], None
+    labels, own_index, apart, library = keys.Labels(), None, [], None
     if asked.by is not None:
         table = y if is_formula(X) else X
         (labels, own_index), apart = (
@@ -132,7 +132,7 @@ def sorted_by(codes: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
         return None, sizes
     # With its row in the low bits each code is unique, and a plain sort is far quicker.
     bits = len(codes).bit_length()
-    both = codes.astype(np.uint32 if len(sizes) << bits <= 2**32 else np.uint64)
+    both: Any = codes.astype(np.uint32 if len(sizes) << bits <= 2**32 else np.uint64)
     both <<= bits
     both |= np.arange(len(codes), dtype=both.dtype)
     both.sort()

@@ -61,7 +61,7 @@ def _line(result: Searched) -> tuple[int | None, np.ndarray]:
     shape, labels = tuple(result.status.shape), _labels(result)
     usual = len(shape) - 1 - (result._size is not None and _has_size_axis(result))
     if is_traced(result._place):
-        size = len(next(iter((labels.index or labels.keys).values())))
+        size = len(next(iter((labels.rows or labels.keys).values())))
         axis = usual if usual >= 0 and shape[usual] == size else len(shape) - 2
         if axis < 0 or shape[axis] != size:
             raise TypeError("under a JAX trace, keys and windows need a result that is not indexed")
@@ -158,7 +158,7 @@ class Locator(Generic[_Result]):
             found, own = keys.factorise(labels.labels(at))
             table = keys.Axis(found)
         columns = zip(*(x if isinstance(x, tuple) else (x,) for x in wanted), strict=True)
-        codes = table.find([keys.as_labels(x) for x in columns]) if wanted else []
+        codes: Any = table.find([keys.as_labels(x) for x in columns]) if wanted else []
         picked = [np.flatnonzero((own == code) & (code >= 0)) for code in codes]
         for label, found_at in zip(wanted, picked, strict=True):
             if not len(found_at):
@@ -199,9 +199,9 @@ def predict_by(result: Searched, X: Any, by: Any, unseen: str) -> Array:
 def forecast(result: Searched, X: Any, horizon: int) -> Array:
     """Each row's fitted value, by the model that ends so many of its key's rows earlier."""
     labels, horizon = _labels(result), whole_number("horizon", horizon, 0, 1)
-    if labels.index is None:
+    if labels.rows is None:
         raise ValueError("forecast needs a search with window; use predict")
-    (axis, at), (index,) = _line(result), labels.index.values()
+    (axis, at), (index,) = _line(result), labels.rows.values()
     if is_table(X) and (own := Source("X", X).index) is not None and len(own) == len(at):
         (found,) = keys.row_labels(own, len(at)).values()
         numbered = any(np.array_equal(x, np.arange(len(x))) for x in (index, found))

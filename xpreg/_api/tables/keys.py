@@ -23,7 +23,7 @@ class Axis(NamedTuple):
 
     keys: Labels  # The sorted keys; empty without `by`.
     codes: np.ndarray | None = None  # With windows: each row's place among the keys, or -1.
-    index: Labels | None = None  # With windows: the rows' labels, under one name.
+    rows: Labels | None = None  # With windows: the rows' labels, under one name.
     window: str | None = None  # In words.
 
     def labels(self, places: np.ndarray) -> Labels:
@@ -32,7 +32,7 @@ class Axis(NamedTuple):
         found = {name: x[codes, ...] for name, x in self.keys.items()}
         if (codes < 0).any():
             found = {name: np.where(codes < 0, None, x) for name, x in found.items()}  # type: ignore[call-overload]
-        return found | {name: x[places, ...] for name, x in (self.index or {}).items()}
+        return found | {name: x[places, ...] for name, x in (self.rows or {}).items()}
 
     def listed(self) -> np.ndarray:
         """The keys in one array: of tuples, if they have several columns."""

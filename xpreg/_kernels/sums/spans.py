@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,8 @@ def take(x: Array, at: Array, axis: int) -> Array:
     if isinstance(x, np.ndarray) and isinstance(at, np.ndarray):
         if x.flags.c_contiguous:
             return x.take(at, axis)
-        return x[(*[slice(None)] * axis, at)]  # `take` would first copy the whole view.
+        index: Any = (*[slice(None)] * axis, at)
+        return x[index]  # `take` would first copy the whole view.
     x = asarray_like(x, at) if isinstance(x, np.ndarray) else x
     xp, flat = namespace(x), at.reshape(-1)
     if library(x) == "dask":
