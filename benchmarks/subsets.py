@@ -1,31 +1,32 @@
 """The exhaustive search against R's leaps, raw data against raw data, on one thread.
 
 Usage: python subsets.py
-Both find the best subset of each size, and their sums of squares are compared.
+Both find the best subset of each size, and their sums of squares are compared. Times are CPU times.
 """
 
 import shutil
 import subprocess
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import xpreg
-from measure import duration, figure, rounds, table
+from measure import duration, figure, table
 
 R_LOOP = """
 suppressMessages(library(leaps))
 Z <- array(readBin("{file}", "double", {n} * ({p} + 1) * {count}), c({n}, {p} + 1, {count}))
 rss <- matrix(0, {p}, {count})
-start <- Sys.time()
+start <- proc.time()
 for (b in 1:{count}) {{
   X <- Z[, 1:{p}, b]
   colnames(X) <- 1:{p}
   rss[, b] <- regsubsets(X, Z[, {p} + 1, b], nvmax = {p}, really.big = TRUE)$ress[-1, 1]
 }}
-writeLines(format(c(as.numeric(Sys.time() - start, units = "secs"), rss), digits = 17))
+writeLines(format(c(sum((proc.time() - start)[1:2]), rss), digits = 17))
 """
 
 
@@ -79,10 +80,19 @@ def leaps(X, y):
     return numbers[0], numbers[1:].reshape(count, p)
 
 
+def cpu_seconds(call):
+    """The median of five runs, after a warm-up."""
+    marks = []
+    for _ in range(6):
+        call()
+        marks.append(time.process_time())
+    return np.median(np.diff(marks))
+
+
 def race(name, with_leaps):
     X, y = WORKLOADS[name]()
     search = partial(xpreg.stepwise, X, y, direction="exhaustive", kernel="compiled", threads=1)
-    each, bic = np.median(rounds([partial(search, size="each"), search], 3), axis=1)
+    each, bic = cpu_seconds(partial(search, size="each")), cpu_seconds(search)
     row = [name, X.shape[2], duration(bic), duration(each)]
     if not with_leaps:
         return [*row, "not installed", ""]
