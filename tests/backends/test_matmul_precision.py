@@ -34,12 +34,24 @@ def from_moments(X, y):
     return result.intercept_stderr, xpreg.sweep(moments.cov, 1), result.refit(X, y).coef
 
 
+def keys_and_windows(X, y):
+    keys, X, y = np.arange(20) % 2, X[0], y[0]
+    rolling = xpreg.stepwise(X, y, window=8, kernel="portable").forecast(X)
+    return rolling, xpreg.stepwise(X, y, by=keys, kernel="portable").predict(X, by=keys)
+
+
+def cross_validation(X, y):
+    return xpreg.cross_validate(X, y, folds=2, rng=0, missing="mean", kernel="portable").mse
+
+
 PROGRAMS = {
     "stepwise": selection,
     "groups": lambda X, y: selection(X, y, groups=[0, 0, 1, 2]),
     "exhaustive": lambda X, y: selection(X, y, direction="exhaustive"),
     "fit": linear_model,
     "moments": from_moments,
+    "keys and windows": keys_and_windows,
+    "cross-validation": cross_validation,
 }
 
 

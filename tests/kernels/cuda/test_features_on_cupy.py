@@ -38,7 +38,38 @@ def diagnostics(X, y):
     return model.coef, model.vif, model.press, model.interval(X, kind="prediction"), *influence
 
 
+def from_scores(z, corr):
+    return numbers(xpreg.stepwise_z(z, corr, 500))
+
+
+CORR = np.corrcoef(np.random.default_rng(2).standard_normal((200, 40)), rowvar=False)
+SCORES = 8 * np.random.default_rng(3).standard_normal((M, 40))
+
+
+def rolling(X, y):
+    result = xpreg.stepwise(X, y, window=40, halflife=20)
+    return *numbers(result), result.forecast(X)
+
+
+def by_key(X, y):
+    result = xpreg.stepwise(X, y, by=KEYS)
+    return *numbers(result), result.predict(X, by=KEYS), result.loc[2].coef
+
+
+def cross_validation(X, y):
+    found = xpreg.cross_validate(X, y, folds=3, rng=0, enter=[2, 8])
+    return found.mse, found.stderr
+
+
+KEYS = np.random.default_rng(4).choice(3, N, p=[0.7, 0.2, 0.1])
+
 FEATURES = {
+    "by": (by_key, X[0], Y[:2]),
+    "window": (rolling, X[0], Y[0]),
+    "by and window": (searching(by=KEYS, window="expanding"), X[0], Y[0]),
+    "means for gaps": (searching(missing="mean"), GAPPY_X, GAPPY_Y),
+    "cross-validation": (cross_validation, X[0], Y[0]),
+    "scores": (from_scores, SCORES, CORR),
     "second search": (searching(), *HARD),
     "gaps in the responses": (searching(missing="drop"), X[0], GAPPY_Y),
     "gaps in the designs": (searching(missing="drop", criterion="aicc"), GAPPY_X, Y),
@@ -67,7 +98,8 @@ def test_feature(library, name):
         if gpu:
             gpu.downloaded = 0
         found = call(*given)
-        assert not gpu or gpu.downloaded < sum(x.nbytes for x in arrays) / 20
+        statuses = sum(x.nbytes for x in found if x.dtype == np.int32)  # They may be read twice.
+        assert not gpu or gpu.downloaded < 2 * statuses + sum(x.nbytes for x in arrays) / 20
         for got, right in zip(found, call(*arrays), strict=True):
             assert got.device == device
             assert_allclose(to_numpy(got), right, 1e-6, 1e-10, strict=True)

@@ -19,6 +19,7 @@ from ..._kernels.stepwise.second_search import needs_another, resolve
 from ..._kernels.sums import moments
 from ..._kernels.sums.prepare import prepare
 from ..._kernels.sums.sources import Reading, observations
+from ..._status import UNRESOLVED
 from .. import probe, selector
 from ..blocks.engines import workspace_bytes
 from ..blocks.layout import Layout, whole_batch
@@ -75,7 +76,7 @@ def select(arrays: Arrays, rule: Rule, request: Request) -> Run:
             search = partial(_select, _converted(arrays, rule.dtype), rule, static)
             # The second search is slow to compile, so outside a trace it waits until it is needed.
             outcome = search(traced)
-            if not traced and rule.on_tiny_rss and needs_another(outcome):
+            if not traced and rule.on_tiny_rss & UNRESOLVED and needs_another(outcome):
                 outcome = search(True)
             if request.progress and not traced:
                 jax.block_until_ready(outcome)
@@ -198,7 +199,7 @@ def _in_xla(arrays: Arrays, rule: Rule, request: Request | None, by_qr_too: bool
         problems, dropped = prepare(grid, shape, rule, how, f_quantile)
         loops = TracedLoops(problems)
         outcome = entry(problems, rule, loops)
-        if rule.on_tiny_rss and by_qr_too:  # Its loop has no turn unless a problem needs one.
+        if rule.on_tiny_rss & UNRESOLVED and by_qr_too:  # Its loop turns only if one needs it.
             outcome = resolve(outcome, grid, shape, problems, rule, loops)
         return outcome._replace(n=problems.n, dropped=dropped)
 
