@@ -92,7 +92,7 @@ def _totals(gaps: Gaps, wanted: np.ndarray) -> _Totals:
             if weighted := bool(np.any(root != 1)):
                 Z = np.where(root[..., None] > 0, Z * root[..., None], 0.0)
             xx[d] += Z.mT @ Z
-            for m in _in_turn(wanted[d].any(axis=0), max(GAPS_TILE_CELLS // rows, p)):
+            for m in _in_turn(wanted[d].max(axis=0), max(GAPS_TILE_CELLS // rows, p)):
                 z = gaps.y[d, m, run] - gaps.y_origin[d, m, None]
                 if patchy[d, m].any():
                     z = np.ascontiguousarray(z)
