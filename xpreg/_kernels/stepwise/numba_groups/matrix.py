@@ -82,18 +82,19 @@ def _read_row(batch: Batch, work: Work, state: Any, k: int, row: Any) -> None:
 def take_sweeps(work: Work, k: int, start: int, end: int, row: Any) -> None:
     """Put row k through the sweeps from `start` to `end`, four in a pass."""
     c, rest = work.weights, start + (end - start) % 4
-    for t in range(start, rest):
-        u = address(work.history, t)
-        factor = u[k] * c[t]
-        for j in range(0, work.width, lanes(row)):
-            store(row, j, load(row, j) - factor * load(u, j))
+    for j in range(0, work.width if rest > start else 0, lanes(row)):
+        x = load(row, j)
+        for t in range(start, rest):
+            u = address(work.history, t)
+            x = x - u[k] * c[t] * load(u, j)
+        store(row, j, x)
     for t in range(rest, end, 4):
         u0, u1 = address(work.history, t), address(work.history, t + 1)
         u2, u3 = address(work.history, t + 2), address(work.history, t + 3)
         c0, c1, c2, c3 = u0[k] * c[t], u1[k] * c[t + 1], u2[k] * c[t + 2], u3[k] * c[t + 3]
         for j in range(0, work.width, lanes(row)):
-            x = load(row, j) - c0 * load(u0, j) - c1 * load(u1, j)
-            store(row, j, x - c2 * load(u2, j) - c3 * load(u3, j))
+            x = c0 * load(u0, j) + c1 * load(u1, j) + c2 * load(u2, j)
+            store(row, j, load(row, j) - x - c3 * load(u3, j))
 
 
 @part

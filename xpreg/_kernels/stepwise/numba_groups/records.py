@@ -118,6 +118,7 @@ STATE = np.dtype(
         ("length", "i8"),  # Sweeps in the history.
         ("n_rows", "i8"),
         ("n_inside", "i8"),
+        ("n_members", "i8"),  # The columns of those groups, selected or not.
         ("n_moves", "i8"),
         ("n_arrivals", "i8"),
         ("inflation", "f8"),  # The model's largest variance inflation factor.

@@ -106,6 +106,7 @@ def _begin(batch: Batch, b: int, rule: Settings, groups: Structure, work: Work, 
     state.df = state.n - rule.intercept
     state.charge = log(state.n) if groups.criterion == BIC else 2.0
     state.size = state.n_steps = state.n_inside = state.n_moves = state.n_arrivals = 0
+    state.n_members = 0
     state.just_added = state.any_dormant = state.for_good = False
     forget_sweeps(rule, work, state)
     for g in range(len(work.terms)):
@@ -225,6 +226,7 @@ def _move(batch: Batch, rule: Settings, groups: Structure, work: Work, state: An
     else:
         return True
     accept_trial(work, state)
+    state.n_members += change * (groups.members_at[g + 1] - groups.members_at[g])
     _set_kind(groups, work, g)
     for i in range(groups.parts_at[g], groups.parts_at[g + 1]):
         work.terms[groups.parts[i]].needed += change

@@ -136,7 +136,7 @@ def find_dormant(batch: Batch, rule: Settings, groups: Structure, work: Work, st
     """
     w, clear = work.scale, False
     state.any_dormant = False
-    for turn in range(state.n_inside):
+    for turn in range(state.n_inside if state.n_members > state.size else 0):
         g = work.inside[turn]
         for i in range(groups.members_at[g], groups.members_at[g + 1]):
             k = groups.members[i]
