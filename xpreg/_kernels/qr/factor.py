@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 from ..._arrays import Array, device, namespace
 from ..._status import BAD_WEIGHTS, NONFINITE
+from ..problem.shortcuts import surely
 from .givens import delete_column, without
 from .gram_schmidt import new_direction, project
 from .householder import reflect, reflector
@@ -151,8 +152,13 @@ def _prepare(
     norm, shift = _measure(
         driver.constant(columns), None if root is None else driver.constant(root), centre
     )
-    columns = xp.where(norm[..., None] > 0, columns - shift[..., None], 0.0)
-    return (columns if root is None else columns * root) / scale(norm)[..., None], norm, shift
+    columns = columns - shift[..., None]
+    if not surely(norm, lambda: (norm > 0).all()):
+        columns = xp.where(norm[..., None] > 0, columns, 0.0)
+    if root is not None:
+        columns = columns * root
+    columns /= scale(norm)[..., None]
+    return columns, norm, shift
 
 
 def _measure(columns: Array, root: Array | None, centre: bool) -> tuple[Array, Array]:
@@ -162,10 +168,10 @@ def _measure(columns: Array, root: Array | None, centre: bool) -> tuple[Array, A
     squares = dot(weighted, weighted)
     finite = xp.isfinite(squares)
     sized = finite & (squares >= float(xp.finfo(columns.dtype).smallest_normal))
-    null = xp.all(columns == 0 if root is None else (columns == 0) | is_light(root), axis=-1)
-    norm = xp.where(
-        sized, xp.sqrt(squares), xp.where(finite & null, xp.zeros_like(squares), xp.nan)
-    )
+    norm = xp.sqrt(squares)
+    if not surely(sized, lambda: sized.all()):
+        null = xp.all(columns == 0 if root is None else (columns == 0) | is_light(root), axis=-1)
+        norm = xp.where(sized, norm, xp.where(finite & null, xp.zeros_like(squares), xp.nan))
     if not centre:
         return norm, xp.zeros_like(norm)
     if root is None:

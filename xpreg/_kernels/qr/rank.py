@@ -9,6 +9,7 @@ makes it a suspect. All the suspects are judged together, by a few more factoris
 from typing import NamedTuple
 
 from ..._arrays import Array, namespace
+from ..problem.shortcuts import surely
 from .linalg import Driver, identity, join, positions
 
 
@@ -28,6 +29,9 @@ def set_aside(triangle: Array, limits: Limits, driver: Driver) -> tuple[Array, A
     xp = namespace(triangle)
     fixed = driver.constant(triangle)
     suspect = xp.abs(xp.linalg.diagonal(fixed)) <= limits.most
+    span = xp.where(suspect[..., None, :], 0.0, identity(triangle.shape[-1], triangle))
+    if surely(suspect, lambda: not suspect.any()):
+        return ~suspect, span, triangle
     unused = xp.all(fixed == 0, axis=-2) & xp.all(fixed == 0, axis=-1)  # These hide nothing.
     doubtful = xp.any(suspect & ~unused, axis=-1)
 
@@ -42,7 +46,6 @@ def set_aside(triangle: Array, limits: Limits, driver: Driver) -> tuple[Array, A
             xp.where(mask, smaller, state[2]),
         )
 
-    span = xp.where(suspect[..., None, :], 0.0, identity(triangle.shape[-1], triangle))
     return driver.repeat(lambda _: doubtful, decide, (~suspect, span, triangle), 1)
 
 
@@ -105,5 +108,7 @@ def _factorise_kept(triangle: Array, kept: Array, driver: Driver) -> tuple[Array
 def regular(triangle: Array) -> Array:
     """`triangle`, with the identity's column for each one that has a zero on the diagonal."""
     xp = namespace(triangle)
-    eye = identity(triangle.shape[-1], triangle)
-    return xp.where(xp.linalg.diagonal(triangle)[..., None, :] == 0, eye, triangle)
+    present = xp.linalg.diagonal(triangle)[..., None, :] != 0
+    if surely(present, lambda: present.all()):
+        return triangle
+    return xp.where(present, triangle, identity(triangle.shape[-1], triangle))
