@@ -186,6 +186,64 @@ class TestTables:
             result.refit(frame[["site"]], y)
 
 
+def check_repeats(result, model):
+    for name in "coef", "intercept", "stderr", "rss", "df", "n":
+        assert_allclose(getattr(model, name), getattr(result, name), atol=1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize("direction", ["forward", "exhaustive"])
+@pytest.mark.parametrize(
+    "count", [3, 6]
+)  # 6 is the number of sizes, so the axes could be mixed up.
+def test_each_size_of_a_batch(direction, count):
+    (X, y), weights = regression(2, (count,), n=20, p=5), np.linspace(1, 2, 20 * count)
+    weights = weights.reshape(count, 20)
+    result = xpreg.stepwise(X, y, weights=weights, size="each", direction=direction)
+    check_repeats(result, result.refit(X, y, weights=weights))
+    check_repeats(result[1], result[1].refit(X[1], y[1], weights=weights[1]))
+    check_repeats(result[:, 2], result[:, 2].refit(X, y, weights=weights))
+
+
+def test_named_responses_by_size():
+    responses = {"u": Y[0], "v": Y[1]}
+    result = xpreg.stepwise(X, responses, size="each")
+    check_repeats(result, result.refit(X, responses))
+    check_repeats(result, result.refit(X, Y[:2, None]))
+    with pytest.raises(ValueError, match="reorder"):
+        result.refit(X, dict(reversed(responses.items())))
+
+
+def test_gaps_are_filled_as_they_were_for_the_search():
+    gappy, y, weights = X.copy(), Y.copy(), np.linspace(1, 2, 14)
+    gappy[[0, 3, 4], [0, 0, 3]] = y[1, 7] = np.nan
+    result = choose(gappy, y, weights=weights, missing="mean")
+    check_repeats(result, result.refit(gappy, y, weights=weights))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("formula", ["y ~ a * g + poly(b, 2)", "y + np.exp(b) ~ a + g - 1"])
+@pytest.mark.parametrize("options", [{"criterion": "aic"}, {"size": "each", "max_features": 1}])
+def test_a_formula(formula, options):
+    pytest.importorskip("formulaic")
+    a, b, noise = np.random.default_rng(0).standard_normal((3, 40))
+    g = np.resize(["u", "v", "w"], 40)
+    table = {"a": a, "b": b, "g": g, "y": 3 * a + a * (g == "v") + b**2 + 0.1 * noise}
+    if "size" in options:
+        options = options | {"exclude": ["g"]}
+    result = xpreg.stepwise(formula, table, **options)
+    check_repeats(result, result.refit(table))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [None, "each"])
+def test_a_grid_is_matched_by_name(size):
+    xr = pytest.importorskip("xarray")
+    X, y = regression(3, (3, 3), n=12, p=2)
+    X, y = xr.DataArray(X, dims=["u", "v", "t", "x"]), xr.DataArray(y, dims=["u", "v", "t"])
+    result = xpreg.stepwise(X, y, dim="t", size=size)
+    check_repeats(result, result.refit(X.transpose("x", "v", "t", "u"), y.T))
+
+
 def test_bad_shapes():
     with pytest.raises(ValueError, match="the 5 columns that were searched"):
         choose(X, Y).refit(X[:, :3], Y)

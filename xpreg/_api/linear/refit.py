@@ -11,7 +11,7 @@ from ..._backends.linalg import run
 from ..._kernels.qr import subsets
 from ..._status import FAILED, NONFINITE, TOO_FEW_ROWS, Status
 from ..arguments.columns import Columns
-from ..arguments.inputs import batch_shape, working_type
+from ..arguments.inputs import Rows, batch_shape, working_type
 from ..results.doubts import warn_of
 from ..results.faults import report_failures
 from ..results.protocols import Labelled
@@ -46,6 +46,8 @@ class Chosen(Labelled, Protocol):
     def n_dropped(self) -> Array | None: ...
     @property
     def _has_intercept(self) -> bool: ...
+    @property
+    def _size(self) -> Array | None: ...
 
 
 def refit(
@@ -57,6 +59,7 @@ def refit(
     """
     missing = missing or ("raise" if result.n_dropped is None else "drop")
     rows, columns, index = _read(result, X, y, weights)
+    rows = _beside_sizes(rows, result)
     given = rows.given()
     like = in_memory(given | {"the result": result.selected})
     dtype = working_type(like, given, rows.X, rows.y)
@@ -131,6 +134,23 @@ def _read(result: Chosen, X: Any, y: Any, weights: Any) -> Design:
     )
 
 
+def _beside_sizes(rows: Rows, result: Chosen) -> Rows:
+    """Rows with fewer batch axes than the result are as they were searched: without its sizes."""
+    given, sizes = rows.given(), result._size
+    axes = max(x.ndim - (2 if name == "X" else 1) for name, x in given.items())
+    if sizes is None or not 0 < axes < sizes.ndim:
+        return rows
+    if not is_concrete(sizes):
+        raise ValueError(
+            "under a trace, refit cannot tell which axis holds the sizes; give X or y all "
+            f'{sizes.ndim} batch axes of the result, as in y[..., None, :] after size="each"'
+        )
+    if not np.diff(to_numpy(sizes), axis=-1).any():
+        return rows
+    per_row = {name: x[..., None, :] for name, x in given.items() if name != "X"}
+    return rows._replace(X=rows.X[..., None, :, :], **per_row)
+
+
 def _design(result: Chosen, X: Any, *, strict: bool) -> Array:
     """Unless `strict`, a level that the search never saw is a gap, which a deleted row may have."""
     terms, names = result._terms, result.names
@@ -142,7 +162,10 @@ def _check_responses(result: Chosen, given: tuple[str, ...] | None) -> None:
     known, own = result._responses, result._response
     if not (known and given) or own is None or not is_concrete(own) or len(given) == 1:
         return
-    wanted, offered = np.broadcast_arrays(np.array(known)[to_numpy(own)], np.array(given))
+    own = to_numpy(own)
+    if own.ndim > 1 and result._size is not None and np.diff(to_numpy(result._size)).any():
+        own = own[..., 0]
+    wanted, offered = np.broadcast_arrays(np.array(known)[own], np.array(given))
     if own.ndim and ((wanted != offered) & np.isin(offered, known)).any():
         raise ValueError(
             f"the labels of y ({listing(given)}) are not in the order of the result's problems; "
