@@ -7,7 +7,7 @@ from typing import Any, Literal, Unpack
 import numpy as np
 
 from ..._arrays import Array, cast, is_concrete, library, namespace, on_device_of, quiet, to_numpy
-from ..._kernels.problem.inputs import Arrays, batch_of
+from ..._kernels.problem.inputs import Arrays, batch_of, has_rows
 from ..._kernels.problem.rule import Rule
 from ..._status import FAILED, NONFINITE, TOO_FEW_ROWS, SelectionWarning, Status, warn
 from ..arguments.columns import Columns
@@ -267,6 +267,9 @@ def _why_search_failed(
         one[name] = np.broadcast_to(x, (*batch, *x.shape[len(batch) :]))[index]
     if cause == Status.TOO_FEW_ROWS and rule.size is not None:
         return f"{cause.name}: {UNREACHABLE}"
+    if cause == Status.TOO_FEW_ROWS:  # Count the other folds' rows alone.
+        rows = search.folds.of_row != fold
+        one = {x: one[x][rows] if has_rows(x) else one[x] for x in search.arrays}
     why = diagnose(cause, one, search.columns, rule.dtype, rule.drop_missing, rule.tol.collinear)
     return failure(cause, why, can_drop=True)
 

@@ -72,6 +72,8 @@ def taken(arrays: Arrays, rows: np.ndarray) -> Arrays:
             x = xp.reshape(x, (*x.shape[:axis], *rows.shape, *x.shape[axis + 1 :]))
         elif x.flags.c_contiguous:  # Of any other, `take` would first copy the whole.
             x = x.take(rows, axis=axis)
+        elif name == "X" and x.mT.flags.c_contiguous:  # As a table's design is.
+            x = np.moveaxis(x.mT.take(rows, axis=-1), -3, -1)
         else:
             x = x[(*[slice(None)] * axis, rows)]
         return xp.moveaxis(x, axis, 0)
@@ -110,7 +112,10 @@ def _of_series(folds: Any, beside: dict[str, Any]) -> tuple[np.ndarray, list[Any
         raise ValueError(f"folds must be one column of labels, but it has {len(table.names)}")
     others = [Source(name, x) for name, x in beside.items() if is_table(x)]
     common_index([*(x for x in others if x.n == table.n), table])
-    column = table.column(0)
+    try:
+        column = table.column(0)
+    except TypeError:  # Dates and the like make labels, though no column of a design.
+        return _of_sequence(np.asarray(table.cells(0)))
     _refuse_gaps(column.missing)
     of_row, values = _of_sequence(column.values)
     return of_row, values if column.labels is None else [column.labels[i] for i in values]
