@@ -74,6 +74,30 @@ CACHE_BYTES = MB
 MOST_TURNS, TURN_COLUMNS = 3, 600
 """The most searches that take turns in a thread, and the most columns among them. Measured."""
 
+# Sums that problems share
+
+READ_SECONDS, BLAS_SECONDS, COPY_SECONDS = 2.5e-10, 4e-11, 2e-9
+"""A core's time to read a cell from memory, to add a product in BLAS, and to copy and centre a
+cell in new memory. Measured."""
+LOCKSTEP_SECONDS = 1e-8
+"""What a portable step takes for each column, beyond a compiled one. Measured."""
+GRAM_BYTES = 512 * MB
+"""The most memory in Gram matrices that are formed only to save time."""
+GAPS_TILE_CELLS = 2**17
+"""Cells of responses, or of downdated matrices, that stay in the second-level cache. Measured."""
+GAPS_GROUP_CELLS = 2**18
+"""The cells of X in problems with the same rows that repay a grid of their own. Estimated."""
+GAPS_MOST_SHARE, GAPS_MOST_SHARE_COMPILED = 0.4, 0.75
+"""The share of missing rows past which summing afresh is quicker, or else needed. Measured."""
+GAPS_LEAST_RESPONSES = 4
+"""The fewest responses on a design that repay its shared products. Estimated."""
+PAIRS_LEAST_WEIGHTINGS, PAIRS_MOST_COLUMNS = 8, 160
+"""Where forming the products of all pairs of columns repays itself. Measured."""
+IN_PLACE_TILE_CELLS = 2**16
+"""Cells of a wide design that are converted at a time, in the second-level cache. Measured."""
+WIDE_GROUP_RESPONSES = 8
+"""The fewest responses with the same gaps that repay reading a wide design for them. Estimated."""
+
 # Threads
 
 RUNS_PER_THREAD = 16

@@ -13,7 +13,7 @@ from ..._kernels.problem.inputs import Grid, dtype_of, has_rows
 from ..._kernels.problem.problems import Outcome, Problems, outcome_layout
 from ..._kernels.problem.rule import Rule
 from ..._kernels.stepwise.second_search import needs_another, resolve
-from ..._kernels.sums import costs, weightings
+from ..._kernels.sums import weightings
 from ..._kernels.sums.downdate import downdated
 from ..._kernels.sums.gaps import Gaps, Which, pick
 from ..._kernels.sums.moments import Sums, least_rows
@@ -87,7 +87,7 @@ def plan(layout: Layout, rule: Rule, engine: Engine) -> tuple[int, int, int]:
         shared = layout.responses * (layout.weightings if _weighs_together(layout, rule.p) else 1)
         turn = max(turn, min(shared, 8 * rule.p * (1 + (shared > layout.responses))))
         # Where what a block holds is large, BLAS's own threads do better with one of them.
-        threads = max(1, min(threads, costs.GRAM_BYTES // _design_bytes(layout, rule, engine)))
+        threads = max(1, min(threads, tuning.GRAM_BYTES // _design_bytes(layout, rule, engine)))
         if layout.designs == 1 and layout.responses < max(rule.p // 64, 2 * threads):
             threads = 1 if rule.p > tuning.WIDE_COLUMNS else threads
     if engine.piece > 1:
@@ -116,7 +116,7 @@ def block_limits(layout: Layout, p: int, like: Array, dtype: str, memory: int) -
         rows = min(n, least_rows(p)) if is_view else n
         designs = min(layout.weightings, cells // (2 * (p + 1) ** 2 + 2 * rows))
     if n and not layout.is_wide:  # A large Gram matrix must serve enough responses to repay it.
-        cells = max(cells, min(4 * p * p, costs.GRAM_BYTES // 8))
+        cells = max(cells, min(4 * p * p, tuning.GRAM_BYTES // 8))
     rows = n if layout.is_wide else min(n, least_rows(p))
     problems = cells // (2 * rows + 4 * p + 16 + (n // 16 if layout.own_gaps else 0))
     return max(designs, 1), max(problems, 1)
@@ -151,7 +151,7 @@ def _reading(layout: Layout, rule: Rule, engine: Engine, threads: int) -> Readin
         check_fits(size, f"{what} of {rule.p:,} columns", remedy)
     room = 0
     if _reads_in_place(layout, engine):
-        room = max(1, int(min(costs.GRAM_BYTES, host_memory() / 4)) // max(threads, 1))
+        room = max(1, int(min(tuning.GRAM_BYTES, host_memory() / 4)) // max(threads, 1))
     return Reading(layout.is_wide, engine.tile, engine.multiply, engine.fused, engine.checks, room)
 
 

@@ -8,20 +8,16 @@ import numpy as np
 from ..._tuning import (
     ALWAYS_WIDE_COLUMNS,
     ARRAY_STEP_SECONDS,
-    MB,
+    BLAS_SECONDS,
+    COPY_SECONDS,
+    GRAM_BYTES,
+    LOCKSTEP_SECONDS,
+    READ_SECONDS,
     WIDE_COLUMNS,
     WIDE_RESPONSES,
 )
 from ..problem.inputs import Arrays
 from ..problem.rule import Rule
-
-READ_SECONDS, BLAS_SECONDS, COPY_SECONDS = 2.5e-10, 4e-11, 2e-9
-"""A core's time to read a cell from memory, to add a product in BLAS, and to copy and centre a
-cell in new memory. Measured."""
-LOCKSTEP_SECONDS = 1e-8
-"""What a portable step takes for each column, beyond a compiled one. Measured."""
-GRAM_BYTES = 512 * MB
-"""The most memory in Gram matrices that are formed only to save time."""
 
 
 class Demand(NamedTuple):

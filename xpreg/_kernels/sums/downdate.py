@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._tuning import (
+    GAPS_LEAST_RESPONSES,
+    GAPS_MOST_SHARE,
+    GAPS_MOST_SHARE_COMPILED,
+    GAPS_TILE_CELLS,
+)
 from ..numba import cache
 from ..numba.scratch import aligned, whole_vectors
-from .gaps import GAPS_TILE_CELLS, Gaps, Which, boxes
+from .gaps import Gaps, Which, boxes
 from .moments import MOST_CANCELLATION, Sums, least_rows
-
-GAPS_MOST_SHARE, GAPS_MOST_SHARE_COMPILED = 0.4, 0.75
-"""The share of missing rows past which summing afresh is quicker, or else needed. Measured."""
-GAPS_LEAST_RESPONSES = 4
-"""The fewest responses on a design that repay its shared products. Estimated."""
 
 
 class Part(NamedTuple):

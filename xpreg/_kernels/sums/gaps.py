@@ -10,13 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._tuning import GAPS_GROUP_CELLS, GAPS_TILE_CELLS
 from ..problem.inputs import Grid
 from .moments import Observations, counted_rows
-
-GAPS_TILE_CELLS = 2**17
-"""Cells of responses, or of downdated matrices, that stay in the second-level cache. Measured."""
-GAPS_GROUP_CELLS = 2**18
-"""The cells of X in problems with the same rows that repay a grid of their own. Estimated."""
 
 Which = np.ndarray
 """Problems of a grid, by their flat indices in rising order."""

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._tuning import IN_PLACE_TILE_CELLS
 from ..problem.problems import Gram
 from .costs import gram_seconds, pass_seconds
 from .moments import (
@@ -21,9 +22,6 @@ from .moments import (
     row_weights,
     summarise_in_tiles,
 )
-
-IN_PLACE_TILE_CELLS = 2**16
-"""Cells of a wide design that are converted at a time, in the second-level cache. Measured."""
 
 # The most that a mean may be times the spread, for its column to be read as it is.
 _MOST_OFFSET = {"float64": 32.0, "float32": 2.0}

@@ -10,12 +10,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._arrays import Array, asarray_like, device, has_float64, namespace
-from ..._tuning import TILE_CELLS
+from ..._tuning import PAIRS_LEAST_WEIGHTINGS, PAIRS_MOST_COLUMNS, TILE_CELLS
 from ..problem.rule import least_square
 from .moments import MOST_CANCELLATION, Multiply, Observations, Products, deviations, products
-
-PAIRS_LEAST_WEIGHTINGS, PAIRS_MOST_COLUMNS = 8, 160
-"""Where forming the products of all pairs of columns repays itself. Measured."""
 
 Switch: TypeAlias = Callable[[Array, Sequence[Callable[[], Any]]], Any]
 """A function like `Loops.switch`."""

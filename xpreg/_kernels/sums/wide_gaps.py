@@ -6,12 +6,10 @@ design's columns as it would with the problem's own.
 
 import numpy as np
 
-from .gaps import GAPS_TILE_CELLS, Gaps, Which
+from ..._tuning import GAPS_TILE_CELLS, WIDE_GROUP_RESPONSES
+from .gaps import Gaps, Which
 from .in_place import WideColumns
 from .moments import MOST_CANCELLATION, Sums, deviations
-
-WIDE_GROUP_RESPONSES = 8
-"""The fewest responses with the same gaps that repay reading a wide design for them. Estimated."""
 
 
 class OnOwnRows:
