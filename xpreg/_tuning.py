@@ -21,6 +21,10 @@ ARRAY_STEP_SECONDS = 2e-4
 """The time of one step's array calls in the portable kernel, however small the batch. Measured."""
 GROUPS_SLOWDOWN = 60
 """The time of the portable search among groups, over that of compiled single columns. Measured."""
+COMPILED_GROUPS_SLOWDOWN = 3
+"""The same for the compiled search among groups. Measured."""
+FIXED_GROUPS_SLOWDOWN = 1.5
+"""The portable search's time with tests of forced groups, over that without. Measured."""
 IMPORT_NUMBA_SECONDS = 0.4
 """To import Numba and read a first kernel from its cache. Measured."""
 LOAD_SECONDS = 0.01
@@ -62,6 +66,8 @@ HISTORY_CELLS = 2**23
 """The most spare room in one search's history: 64 MB of float64."""
 IDLE_SHARE, IDLE_CELLS = 0.4, 4096
 """Finished problems are set aside once they are this share of a batch, and this large. Measured."""
+TRACED_TRIALS = 2
+"""Whole trials of groups that a problem runs together in XLA, where few are needed. Estimated."""
 XLA_BLOCK_BYTES = 16 * MB
 """The working memory of one block in XLA on a CPU. Measured."""
 HUGE_PAGE_BYTES = 2 * MB
@@ -116,6 +122,19 @@ BLOCK_SECONDS = 2e-2
 """The work in a block, against about 1 ms of Python to set it up. Measured."""
 INTERRUPT_SECONDS = 0.2
 """The longest that a thread works before it could hear Ctrl-C, or advance a progress bar."""
+
+# The search of subsets
+
+DOUBLING_SECONDS = 3e-8
+"""The portable kernel's time on NumPy, for each column of each subset. Measured."""
+NODE_SECONDS = 2e-8
+"""The compiled kernel's time for each column of each node. Measured."""
+MOST_TREE_FLOATS = 2**28
+"""The most memory that the tables along one branch of a tree may take: 2 GB."""
+DOUBLING_CELLS = 2**17
+"""The cells in one problem's largest table, unless there is memory to spare. Measured."""
+RUN_PROBLEMS = 2**14
+"""The problems that are chosen and then fitted at a time. Each run costs 1 ms of Python."""
 
 # Dask
 

@@ -445,8 +445,6 @@ def test_what_cannot_work_is_refused():
         xpreg.stepwise(X, y, backend="jax")
     with pytest.raises(ValueError, match="ProgressBar"):
         xpreg.stepwise(X, y, progress=True)
-    with pytest.raises(ValueError, match="it does not take groups of columns"):
-        xpreg.stepwise(X, y, groups=list("aabcdefg"), kernel="compiled")
     lazy = xpreg.stepwise(X, y, criterion="p", enter=da.from_array(np.array([0.05, 4.0])))
     with pytest.raises(ValueError, match="enter must lie between 0 and 1, but it holds 4"):
         compute(lazy)

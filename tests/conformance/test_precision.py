@@ -161,8 +161,8 @@ def test_a_column_beyond_the_reach_of_qr_is_remarked_on():
 
 @pytest.mark.parametrize("groups", [None, [0, 0, 1, 2]])
 def test_without_the_rows_a_refusal_that_matters_is_remarked_on(run, groups):
-    if groups and run.kernel == "compiled":
-        run = Runner(run.library, "portable") if run.library == "numpy" else pytest.skip("groups")
+    if groups and run.fused:
+        pytest.skip("the fused kernel takes no groups")
     X, y = hard(0, np.float64, 2)
     X[1], y[1] = X[0], YEAR + np.cos(np.arange(N))  # This response has no use for the square.
     X[1, :, 1] = 3 * YEAR

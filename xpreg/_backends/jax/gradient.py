@@ -22,6 +22,7 @@ from ..._kernels.problem.scaling import standardise
 from ..._kernels.sums.moments import Sums, missing_rows
 from ..._kernels.sums.prepare import prepare
 from ..._kernels.sums.sources import Reading
+from ..._status import UNRESOLVED
 from ..blocks.layout import Layout
 from . import gradient_by_qr, groups
 from .gradient_by_qr import root, safe
@@ -49,11 +50,12 @@ def _attach_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[_Fit, _Fit
     ok = ~jnp.isnan(fit["df"])
     with jax.default_matmul_precision("highest"):
         hard = jnp.zeros_like(ok)
-        if rule.on_tiny_rss:
+        has_rows = rule.on_tiny_rss == UNRESOLVED  # Windows' sums have a flag of their own.
+        if has_rows:
             hard = ok & ~_agree(fit, _refit(rule, selected, ok, lax.stop_gradient(arrays)), rule)
 
         def refit(arrays: Arrays) -> _Fit:
-            if not rule.on_tiny_rss:
+            if not has_rows:
                 return _refit(rule, selected, ok, arrays)
             plain = _refit(rule, selected & ~hard[..., None], ok, arrays)
             return _with_hard_problems(rule, selected, hard, plain, arrays)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._arrays import Array, asarray_like, map_fields, maximum, namespace, take_rows
 from ..._status import COLLINEAR, FAILED, INCONSISTENT, NONFINITE, NOT_COVARIANCE, STEP_LIMIT
-from ..._tuning import IDLE_CELLS, IDLE_SHARE
+from ..._tuning import IDLE_CELLS, IDLE_SHARE, TRACED_TRIALS
 from ..problem.f_tail import log_f_tail
 from ..problem.formulas import is_inconsistent, stands_clear, tie_with
 from ..problem.loops import Loops
@@ -31,9 +31,6 @@ from .group_formulas import decide, past_a_tie
 from .grouping import Hierarchy, grouping
 from .survey import Moves, Survey
 from .trials import Model, SweptTrials, Trials, where_each
-
-TRACED_TRIALS = 2
-"""Whole trials of each problem that run together under a trace, where few are needed as a rule."""
 
 
 def workspace(rule: Rule, starts: bool, fixed_shapes: bool) -> int:

@@ -8,7 +8,6 @@ from ..problem.work import Kernel, Work
 from . import cuda, fixed_groups, groups, lockstep, lone, numba, numba_groups
 
 _BASIC = frozenset({"enter", "remove", "force", "start", "exclude"})
-COMPILED_GROUPS_SLOWDOWN = 3
 
 
 def _compiled_seconds(work: Work) -> float:
@@ -39,7 +38,7 @@ def _groups_seconds(work: Work) -> float:
 
 
 def _compiled_groups_seconds(work: Work) -> float:
-    return work.problems * work.search_seconds * COMPILED_GROUPS_SLOWDOWN
+    return work.problems * work.search_seconds * tuning.COMPILED_GROUPS_SLOWDOWN
 
 
 def _without_groups(work: Work) -> str | None:
@@ -90,7 +89,7 @@ KERNELS = (
         "array",
         fixed_groups.solve,
         _BASIC | {"trace", "wide", "groups"},
-        lambda work: 1.5 * _lockstep_seconds(work),
+        lambda work: tuning.FIXED_GROUPS_SLOWDOWN * _lockstep_seconds(work),
         fixed_groups.workspace,
         objection=fixed_groups.objection,
     ),

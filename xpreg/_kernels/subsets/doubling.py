@@ -15,6 +15,7 @@ import numpy as np
 
 from ..._arrays import Array, asarray_like, map_fields, maximum, namespace
 from ..._status import COLLINEAR, FAILED
+from ..._tuning import DOUBLING_CELLS
 from ..problem.formulas import is_perfect, stands_clear
 from ..problem.loops import Loops
 from ..problem.problems import Outcome, Problems
@@ -35,8 +36,6 @@ from .terms import terms_of
 MOST_FREE_TERMS = 24
 """Past these, one problem would take NumPy over ten seconds, and twice that for each more."""
 
-DOUBLING_CELLS = 2**17
-"""The cells in one problem's largest table, unless there is memory to spare. Measured."""
 
 _BYTES_PER_CELL = 128  # Of the largest table, with all that is alive beside it.
 _NEVER = 2**31 - 1

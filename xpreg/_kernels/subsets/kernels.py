@@ -9,13 +9,6 @@ from . import doubling, numba
 from .fitting import staying
 from .terms import terms_of
 
-DOUBLING_SECONDS = 3e-8
-"""The portable kernel's time on NumPy, for each column of each subset. Measured."""
-NODE_SECONDS = 2e-8
-"""The compiled kernel's time for each column of each node. Measured."""
-MOST_TREE_FLOATS = 2**28
-"""The most memory that the tables along one branch of a tree may take: 2 GB."""
-
 _ALL = frozenset(
     {"force", "exclude", "groups", "hierarchy", "size", "each_size", "free", "wide"},
 )
@@ -23,7 +16,7 @@ _ALL = frozenset(
 
 def _doubling_seconds(work: Work) -> float:
     terms = len(terms_of(work.rule).free)
-    arithmetic = work.problems * DOUBLING_SECONDS * (work.rule.p + 4) * 2.0 ** min(terms, 60)
+    arithmetic = work.problems * tuning.DOUBLING_SECONDS * (work.rule.p + 4) * 2.0 ** min(terms, 60)
     return arithmetic + 2 * work.rule.p * tuning.ARRAY_STEP_SECONDS
 
 
@@ -49,11 +42,13 @@ def _tree_seconds(fitter: Kernel, work: Work) -> float:
     """A tree of noise doubles with about every five terms. Real data vary widely."""
     rule, terms = work.rule, len(terms_of(work.rule).free)
     nodes = 1 + min(2 ** min(terms / 5, 60), rule.max_steps)
-    return work.problems * NODE_SECONDS * (rule.p + 4) * nodes + fitter.seconds(_fitting(work))
+    return work.problems * tuning.NODE_SECONDS * (rule.p + 4) * nodes + fitter.seconds(
+        _fitting(work)
+    )
 
 
 def _unfit(fitter: Kernel, work: Work) -> str | None:
-    if (floats := numba.workspace(work.rule)) > MOST_TREE_FLOATS:
+    if (floats := numba.workspace(work.rule)) > tuning.MOST_TREE_FLOATS:
         return (
             f"a tree of subsets of {work.rule.p:,} columns would take {8e-9 * floats:,.0f} GB; "
             "give a small max_features or size, or pass fewer columns"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...._status import STEP_LIMIT
+from ...._tuning import RUN_PROBLEMS
 from ...numba import cache
 from ...numba.scratch import aligned, whole_vectors
 from ...problem.problems import Columns, Gram, Outcome, Problems, outcome_layout
@@ -24,8 +25,6 @@ FIRST_NODES = 2**15
 """A search that needs more nodes than these starts again in parts. They take about 0.1 s."""
 PARTS = 32
 """The parts of a long search. Their number is fixed, so that no result depends on the threads."""
-RUN_PROBLEMS = 2**14
-"""The problems that are chosen and then fitted at a time. Each run costs 1 ms of Python."""
 
 
 def _in_turn(parts: Sequence[Callable[[], None]], stop: np.ndarray) -> None:
