@@ -189,6 +189,7 @@ def test_bootstrap_keeps_the_hierarchy(df):
         ("y ~ log(zeta)", {}, "has 'zeta', but the table has no such column"),
         ("y ~ mine(a)", {}, "unknown name 'mine'"),
         ("y ~ log(g)", {}, r"'log\(g\)' cannot be evaluated"),
+        ("y ~ np.where(a > 0, 'up', 'down')", {}, "cannot be evaluated"),
         ("y ~ a + (b", {}, "cannot be parsed"),
         ("a + b", {}, "must have a response"),
         ("y ~ a | b", {}, "one set of terms"),

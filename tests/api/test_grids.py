@@ -77,6 +77,12 @@ def test_predict_and_refit_match_by_name():
         result.predict(X.expand_dims(lat=[5.0, -5.0]))
 
 
+def test_coordinates_that_are_objects_are_known_again():
+    stacked = Y.stack(cell=["lat", "lon"])
+    result = xpreg.stepwise(X, stacked, dim="time")
+    assert_allclose(result.refit(X, stacked).rss, EXPECTED.rss.ravel())
+
+
 def test_moments_merge_along_the_dimension():
     def part(at, y=Y):
         return xpreg.moments(X.isel(time=at), y.isel(time=at), dim="time")
@@ -106,7 +112,7 @@ def test_without_dim_axes_go_by_position():
     design = X.to_dataarray("index").T
     assert_same(xpreg.stepwise(design, Y.transpose(..., "time")), EXPECTED)
     assert_same(xpreg.stepwise(xr.DataArray(PLAIN_X), xr.DataArray(PLAIN_Y)), EXPECTED)
-    for contradicting in design, X.to_pandas(), X.to_pandas().rename_axis(None):
+    for contradicting in design, X, X.to_pandas(), X.to_pandas().rename_axis(None):
         with pytest.raises(ValueError, match="Pass dim="):
             xpreg.stepwise(contradicting, Y)
     with pytest.raises(ValueError, match="disagree along 'time'"):

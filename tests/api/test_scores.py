@@ -71,6 +71,13 @@ def test_an_inconsistent_column_is_passed_over(run, mismatched):
     assert "INCONSISTENT" in result.summary()
 
 
+def test_groups_pass_over_an_inconsistent_column():
+    corr = [[1, 0.9, 0, 0], [0.9, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
+    result = xpreg.stepwise_z([30, -25, 9, 1], corr, 1000, groups=[0, 1, 2, 2])
+    assert result.terms == ("x0", "x2", "x3")
+    assert result.status == Status.INCONSISTENT
+
+
 @pytest.mark.parametrize(
     "options",
     [{"criterion": "bic"}, {"direction": "exhaustive"}, {"size": 2}, {"groups": np.arange(P) // 2}],
@@ -99,6 +106,7 @@ def test_labels_are_matched():
         assert result.names == tuple(NAMES)
         assert "bmi" in result[1].summary()
     assert_same(xpreg.stepwise_z(frame.bmi, corr, 2 * N), expected[1])
+    assert_same(xpreg.stepwise_z(pd.Series(z[0]).sort_values(), pd.DataFrame(LD), N), expected[0])
     with pytest.raises(ValueError, match="z lacks 'rs11'"):
         xpreg.stepwise_z(frame[1:], corr, N)
     with pytest.raises(ValueError, match="rows of corr"):

@@ -190,7 +190,7 @@ def parse(
         fixed_groups=never_move(groups, arrays),
     )
     rule = sizes.amended(rule, o, arrays)
-    if source == "scores" and rule.search == "stepwise" and groups is None:
+    if source == "scores" and rule.search == "stepwise":
         rule = replace(rule, lenient=True)
     return Parsed(rule, arrays, _request(o))
 

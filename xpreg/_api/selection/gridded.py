@@ -92,6 +92,8 @@ def _axes(result: Searched, later: dict[str, np.ndarray]) -> tuple[list[str], di
     if result._size is not None:
         labels["size"] = to_numpy(result._size)
     grid = None if result._grid is None else coordinates.restore(result._grid)
+    if grid is not None:
+        labels = {f"{name}_" if name in grid.dims else name: x for name, x in labels.items()}
     at = {} if grid is None else grid.positions(to_numpy(result._cell))
     thin = {name: _thinned(np.broadcast_to(x, shape)) for name, x in (at | labels).items()}
     dims = ["problem"] if len(shape) == 1 else [f"problem_{i}" for i in range(len(shape))]

@@ -30,8 +30,8 @@ def stepwise_z(z: Any, corr: Any, n: Any, **options: Unpack[Options]) -> Selecti
 
     The defaults are those of GCTA-COJO: ``criterion="p"``, ``enter=remove=5e-8`` and ``tol=0.1``.
     `corr` often comes from another sample, so a column that would make the matrix indefinite is
-    passed over, with the remark `Status.INCONSISTENT`. With groups, or in an exhaustive search,
-    such a column fails its problem.
+    passed over, with the remark `Status.INCONSISTENT`. In an exhaustive search, such a column
+    fails its problem.
 
     Parameters
     ----------

@@ -135,7 +135,8 @@ class Expression:
 
     def _failure(self, cause: BaseException) -> ValueError:
         if not isinstance(cause, NameError) or not (name := cause.name):
-            return ValueError(f"the formula's {self.text!r} cannot be evaluated: {cause}")
+            reason = "it gives text, so put it in C()" if "string multiply" in str(cause) else cause
+            return ValueError(f"the formula's {self.text!r} cannot be evaluated: {reason}")
         if re.search(rf"\b{re.escape(name)}\s*[(.]", self.text):
             return ValueError(
                 f"the formula's {self.text!r} has the unknown name {name!r}; a formula knows the "

@@ -54,6 +54,8 @@ def with_means(
         weight = _row_weights(rows, X, fixed, _excluded(columns, options or {}))
         if not isinstance(X, np.ndarray) or not isinstance(weight, np.ndarray):
             return rows._replace(X=_filled(X, weight, fixed, keys))
+        if weight.size and (weight == (first := weight[(0,) * (weight.ndim - 1)])).all():
+            weight = first  # Responses that lack the same rows go on sharing their design.
         return rows._replace(X=_filled_in_tiles(X, weight, fixed, keys))
 
 

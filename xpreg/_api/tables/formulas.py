@@ -56,7 +56,7 @@ def parse(text: Any, data: Any, intercept: bool, apart: Collection[str] = ()) ->
             f"but it is followed by {type(data).__name__}"
         )
     formulaic = import_formulaic()
-    table = data if isinstance(data, Source) else Source("the table", data)
+    table = data if isinstance(data, Source) else Source("data", data)
     context = {"__formulaic_variables_available__": [x for x in table.names if x not in apart]}
     try:
         parsed = formulaic.Formula.from_spec(text, context=context)

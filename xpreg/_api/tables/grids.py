@@ -159,8 +159,12 @@ def _is_meaningful(index: Any) -> bool:
 
 
 def _same(a: Any, b: Any) -> bool:
-    """Whether two indexes have equal labels. Their dates may be counted in different units."""
-    return len(a) == len(b) and (a.equals(b) or bool((a.to_numpy() == b.to_numpy()).all()))
+    """Whether two indexes have equal labels. A result keeps objects as their text."""
+    if len(a) != len(b) or a.equals(b):
+        return len(a) == len(b)
+    if a.dtype.kind == b.dtype.kind == "O":
+        return list(map(str, a)) == list(map(str, b))
+    return bool((a.to_numpy() == b.to_numpy()).all())  # Dates may be counted in different units.
 
 
 def check_coordinates(labelled: Mapping[str, Any]) -> None:
@@ -186,6 +190,8 @@ def check_coordinates(labelled: Mapping[str, Any]) -> None:
 
 def check_positions(given: Mapping[str, Any]) -> None:
     """Refuse DataArrays whose names or coordinates say that their axes do not go by position."""
+    if is_xarray(X := given["X"]) and not is_data_array(X) and X.data_vars:
+        given = {**given, "X": next(iter(X.values())).expand_dims("variable", -1)}
     arrays = {name: x for name, x in given.items() if is_data_array(x) and x.ndim}
     if not arrays:
         return

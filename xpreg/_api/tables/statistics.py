@@ -40,8 +40,12 @@ def read_statistics(z: Any, corr: Any, n: Any) -> Statistics:
     p = matrix.values.shape[-1]
     scores = _scores(z, matrix.columns, p)
     values, names = scores.values, matrix.columns or scores.columns
-    if matrix.columns and scores.columns:
-        values = values[..., _order("z", scores.columns, "corr", matrix.columns)]
+    own, wanted = scores.columns, matrix.columns
+    if scores.library == matrix.library == "pandas" and set(names or ()) == set(_numbers(p)):
+        own, names = own or _numbers(p), wanted or _numbers(p)  # One is sorted, the other is not.
+        wanted = names
+    if own and wanted:
+        values = values[..., _order("z", own, "corr", wanted)]
     if tuple(values.shape[-1:]) != (p,):
         raise ValueError(
             f"z must have shape (..., {p}), a score for each column of corr, but its shape is "
@@ -128,7 +132,11 @@ def _is_one_block(x: Any) -> bool:
 def _labels(index: Any) -> Labels:
     """None for labels that only count the entries."""
     found = () if index is None else tuple(map(str, index))
-    return None if found == tuple(map(str, range(len(found)))) else found
+    return None if found == _numbers(len(found)) else found
+
+
+def _numbers(count: int) -> tuple[str, ...]:
+    return tuple(map(str, range(count)))
 
 
 def _order(what: str, own: Sequence[str], other: str, wanted: Sequence[str]) -> list[int]:
