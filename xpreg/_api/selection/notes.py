@@ -95,6 +95,8 @@ def _observations(result: Searched, arrays: Mapping[str, Array]) -> Array:
 def _strong_groups(result: Searched, threshold: np.ndarray) -> list[str]:
     """Groups that the F threshold keeps out, though it would let in a column with their p-value."""
     f, rank, selected = map(to_numpy, (result.f_ratio, result._f_df, result.selected))
+    if not ((rank > 1) & ~selected).any():
+        return []
     with quiet():
         # The normal approximation overstates the evidence, so this misses none.
         suspect = (rank > 1) & (f <= threshold[..., None]) & ((f - 1) * np.sqrt(rank / 2) > 3.7)
