@@ -19,6 +19,7 @@ from .._arrays import (
     to_numpy,
 )
 from .._kernels.numba import cache
+from .._kernels.numba.scratch import aligned, whole_vectors
 from .._kernels.problem.inputs import INPUTS, Arrays, dtype_of, has_rows
 from .._kernels.sums import windows as portable
 from .._kernels.sums.moments import Sums
@@ -138,10 +139,12 @@ def _compiled(
 ) -> Sums:
     p, count = data.X.shape[-1], run.stop - run.start
     batch = np.broadcast_shapes(data.X.shape[1:-1], data.w.shape[1:])
-    out = np.empty((len(flat[0]), count, p + 4, p + 1))
+    width = whole_vectors(p + 1, "float64")
+    out = aligned((len(flat[0]), count, p + 4, width), "float64")
     where = windows.position.astype(np.int64, copy=False), windows.length, windows.decay or 1.0
-    scratch = np.zeros((p + 4, p + 1)), np.empty((1, p + 1))
-    cache.load("windows", "float64")(*flat, *where, run.start, out, *scratch)
+    scratch = aligned((p + 5, width), "float64")
+    scratch[...] = 0
+    cache.load("windows", "float64")(*flat, *where, run.start, out, scratch[1:], scratch[:1])
     out = np.moveaxis(out.reshape(*batch, *out.shape[1:]), len(batch), 0)
     products, mean = (
         (out[..., :p, :p], out[..., p, :p], out[..., p, p]),

@@ -10,7 +10,7 @@ import numpy as np
 from ..._kernels.sums.spans import Spans
 from ..._kernels.sums.windows import Windows
 from ..tables import coordinates, keys
-from ..tables.containers import is_table
+from ..tables.containers import is_table, opened
 from ..tables.filling import with_means
 from ..tables.formulas import is_formula
 from ..tables.frames import read_rows
@@ -76,7 +76,7 @@ def read_split(
             'missing="mean" cannot be used with window, since each window would need a copy of X; '
             'fill the gaps first, or use missing="drop"'
         )
-    labels, own_index, apart, library = keys.Labels(), None, [], None
+    labels, own_index, apart = keys.Labels(), None, []
     if asked.by is not None:
         table = y if is_formula(X) else X
         (labels, own_index), apart = (
@@ -84,12 +84,11 @@ def read_split(
             keys.names_in(asked.by, table),
         )
         if apart and table is X:
-            X, library = _without(Source("X", X), apart)
+            X = _without(X, apart)
     rows, columns, index = read_rows(X, y, weights, frequencies, apart=apart, **how)
     axis, codes = _keys(labels, columns, rows.X.shape[-2], how["drop_missing"])
     if own_index is not None and index is not None and not index.equals(own_index):
         raise indexes_disagree("X", "by")
-    columns = columns._replace(library=library or columns.library)
     if asked.window is None:
         rows = with_means(rows, columns, how.get("options"), codes)
         order, sizes = sorted_by(codes + 1)
@@ -99,11 +98,14 @@ def read_split(
     return rows, columns, _windows(asked, axis, codes, index, columns.p)
 
 
-def _without(table: Source, names: list[str]) -> tuple[dict[str, Any], str | None]:
-    rest = {name: table.native(j) for j, name in enumerate(table.names) if name not in names}
-    if not rest:
-        raise ValueError("X has no column to select from, apart from those that by names")
-    return rest, table.library
+def _without(table: Any, names: list[str]) -> Any:
+    table = opened("X", table)
+    if isinstance(table, Mapping):
+        return {name: x for name, x in table.items() if str(name) not in names}
+    import narwhals.stable.v2 as nw
+
+    frame = nw.from_native(table, eager_only=True)
+    return frame.drop([name for name in frame.columns if str(name) in names]).to_native()
 
 
 def _keys(
@@ -130,14 +132,16 @@ def sorted_by(codes: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
     sizes = np.bincount(codes)
     if (codes[1:] >= codes[:-1]).all():
         return None, sizes
+    if len(sizes) <= 2**16:  # NumPy sorts so few bits by radix.
+        return np.argsort(codes.astype(np.uint16), kind="stable"), sizes
     # With its row in the low bits each code is unique, and a plain sort is far quicker.
     bits = len(codes).bit_length()
-    both: Any = codes.astype(np.uint32 if len(sizes) << bits <= 2**32 else np.uint64)
+    both = codes.astype(np.int64)
     both <<= bits
     both |= np.arange(len(codes), dtype=both.dtype)
     both.sort()
     both &= (1 << bits) - 1
-    return both.astype(np.intp), sizes
+    return both, sizes
 
 
 def positions(codes: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:

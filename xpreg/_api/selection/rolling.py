@@ -3,7 +3,6 @@
 Options have a last batch axis for the windows here, and rows do not.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -11,14 +10,11 @@ from functools import partial
 import numpy as np
 
 from ..._arrays import Array, cast, is_concrete, library, map_fields, move, namespace, to_numpy
-from ..._backends import selector
-from ..._backends.blocks.workers import in_threads, new_stop_flag, progress_bar
 from ..._backends.request import Request, Run
 from ..._backends.windows import Stretch, stretches
 from ..._kernels.problem.inputs import INPUTS, Arrays, dtype_of, has_rows
 from ..._kernels.problem.problems import Outcome, outcome_layout
 from ..._kernels.problem.rule import Rule
-from ..._kernels.problem.work import Work, usual_sweeps
 from ..._kernels.sums.moments import Sums, missing_rows
 from ..._kernels.sums.spans import gathered, take
 from ..._status import COLLINEAR, TOO_FEW_ROWS, UNRESOLVED
@@ -75,41 +71,16 @@ def _from_sums(
         refusal = _AGAIN | COLLINEAR * rule.each_size
     by_sums = replace(rule, source="sums", on_refusal=refusal, on_tiny_rss=_AGAIN)
     count, found = _stretches(arrays, like, rule.dtype, rule.drop_missing, split, request.kernel)
-    on_host = library(like) == "numpy" and request.backend in (None, "numpy")
-    threads = min(request.n_threads, count // 2) if on_host else 1
-    done: dict[int, tuple[Run, Array]] = {}
 
-    with progress_bar(split.size, request.progress and is_concrete(like)) as advance:
-        request = request._replace(progress=False, calls=count)
+    def search(stretch: Stretch, request: Request) -> tuple[Run, Array]:
+        sums, options = stretch.sums(), pieces.options_at(arrays, stretch.run)
+        return spans.plain(sums._asdict() | options, like, by_sums, request), sums.status == 0
 
-        def work(stretch: Stretch) -> None:
-            sums, options = stretch.sums(), pieces.options_at(arrays, stretch.run)
-            run = spans.plain(sums._asdict() | options, like, by_sums, request)
-            done[stretch.run.start] = run, sums.status == 0
-            advance(stretch.run.stop - stretch.run.start)
-
-        if threads > 1:  # They must agree on a kernel, and each takes stretches of its own.
-            request = _settled(arrays, by_sums, request, split.size)
-            in_threads(work, found, threads, new_stop_flag())
-        else:
-            for stretch in found:
-                work(stretch)
-                request = request.settled(done[0][0].kernel)
-    runs, usable = zip(*(done[start] for start in sorted(done)), strict=True)
-    counts = np.diff([*sorted(done), split.size]).tolist()
+    done = spans.each(search, found, count, arrays, like, by_sums, request, split.size)
+    runs, usable = zip(*done, strict=True)
+    counts = [x.shape[-1] for x in usable]
     outcome = pieces.joined([x.outcome for x in runs], counts, arrays["y"].ndim - 1, None)
     return runs[0]._replace(outcome=outcome), namespace(usable[0]).concat(usable, axis=-1)
-
-
-def _settled(arrays: Arrays, rule: Rule, request: Request, size: int) -> Request:
-    """The request of one thread, with the kernel that suits all the windows together."""
-    axis = arrays["y"].ndim - 1
-    count = size * math.prod(np.broadcast_shapes(*(x.shape[:axis] for x in arrays.values())))
-    work = Work(rule, count, selector.needs(arrays, rule), usual_sweeps(rule, "start" in arrays))
-    if rule.size is not None and rule.search == "stepwise":  # A path knows nothing of sizes.
-        work = work._replace(needs=work.needs - {"size", "each_size"})
-    kernel = selector.choose(work, request._replace(calls=1), "numpy")
-    return request.settled(kernel.family)._replace(threads=1)
 
 
 def _resolved(
@@ -137,9 +108,7 @@ def _resolved(
     if not is_concrete(needed):
         from ..._backends.jax.windows import amended
 
-        size = max(
-            1, min(split.size, spans.BUCKET_CELLS // 8 // (split.longest * spans.width(arrays)))
-        )
+        size = max(1, min(split.size, spans.BUCKET_CELLS // (split.longest * spans.width(arrays))))
         return amended(
             (outcome, flagged), needed, axis, size, partial(amend, length=split.longest)
         )[0]

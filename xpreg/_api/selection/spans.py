@@ -1,33 +1,91 @@
 """The search of spans of rows: a client that makes one plain search for each bucket of them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, library
+from ..._arrays import Array, is_concrete, library
+from ..._backends import selector
+from ..._backends.blocks.workers import blas_on_one_thread, in_threads, new_stop_flag, progress_bar
 from ..._backends.request import Request, Run
 from ..._kernels.problem.inputs import INPUTS, Arrays, batch_of, has_rows
 from ..._kernels.problem.rule import Rule
+from ..._kernels.problem.work import Work, usual_sweeps
 from ..._kernels.sums.spans import Spans, buckets, gathered
 from ..arguments.inputs import guard_weights
 from ..arguments.split import inverse
 from . import pieces, sizes
 
-BUCKET_CELLS = 2**23
+BUCKET_CELLS = 2**20
 """The most cells of rows to gather at a time, unless one span has more."""
 
 
 def select(arrays: Arrays, like: Array, rule: Rule, request: Request, spans: Spans) -> Run:
     """Search each span. The options have a last batch axis for the spans, and the rows do not."""
-    runs, found = [], list(in_buckets(arrays, like, spans))
-    for which, length in found:
+    found = list(in_buckets(arrays, like, spans))
+
+    def search(bucket: tuple[np.ndarray, int], request: Request) -> tuple[Run, None]:
+        which, length = bucket
         rows = gathered(arrays, spans.part(which), length)
-        runs.append(plain(rows | pieces.options_at(arrays, which), like, rule, request))
-        request = request.settled(runs[0].kernel)
+        return plain(rows | pieces.options_at(arrays, which), like, rule, request), None
+
+    done = each(search, found, len(found), arrays, like, rule, request, len(spans.stop))
+    runs = [run for run, _ in done]
     counts, at = layout([which for which, _ in found])
     outcome = pieces.joined([run.outcome for run in runs], counts, arrays["y"].ndim - 1, at)
     return runs[0]._replace(outcome=outcome)
+
+
+def each(
+    search: Callable[[Any, Request], tuple[Run, Any]],
+    parts: Iterable[Any],
+    count: int,
+    arrays: Arrays,
+    like: Array,
+    rule: Rule,
+    request: Request,
+    size: int,
+) -> list[tuple[Run, Any]]:
+    """`search` each of `count` parts of an axis of `size`, all with one family of kernels.
+
+    On the CPU, threads take parts of their own, so that making them is shared too.
+    """
+    on_host = library(like) == "numpy" and request.backend in (None, "numpy")
+    threads = min(request.n_threads, count // 2) if on_host else 1
+    shows, done = request.progress and is_concrete(like), {}
+    if library(like) != "dask":  # Which refuses it by name.
+        request = request._replace(progress=False)
+    if threads > 1:
+        request = _settled(arrays, rule, request, size)._replace(threads=1)
+
+    with progress_bar(size, shows) as advance:
+
+        def work(numbered: tuple[int, Any]) -> None:
+            run, _ = done[numbered[0]] = search(numbered[1], request)
+            advance(run.outcome.status.shape[arrays["y"].ndim - 1])
+
+        if threads > 1:
+            with blas_on_one_thread() if rule.source == "rows" else nullcontext():
+                in_threads(work, enumerate(parts), threads, new_stop_flag())
+        else:
+            for numbered in enumerate(parts):
+                work(numbered)
+                request = request.settled(done[0][0].kernel)
+    return [done[i] for i in range(count)]
+
+
+def _settled(arrays: Arrays, rule: Rule, request: Request, size: int) -> Request:
+    """The request, with the kernel that suits all the parts together."""
+    axis = arrays["y"].ndim - 1
+    count = size * math.prod(np.broadcast_shapes(*(x.shape[:axis] for x in arrays.values())))
+    needs = selector.needs(arrays, rule)
+    if rule.search == "stepwise":  # A path knows nothing of sizes.
+        needs -= {"size", "each_size"}
+    work = Work(rule, count, needs, usual_sweeps(rule, "start" in arrays))
+    return request.settled(selector.choose(work, request, "numpy").family)
 
 
 def plain(arrays: Arrays, like: Array, rule: Rule, request: Request) -> Run:

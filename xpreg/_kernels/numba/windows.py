@@ -1,7 +1,7 @@
 """The sums of a stretch of windows, as in `sums.windows`, in one pass each way over the rows.
 
-The state of a running sum is an array (q + 3, q): the products, and then a row each for the origin
-of the mean, its shift from there, and the weight.
+The state of a running sum is an array (q + 3, width): the products, and then a row each for the
+origin of the mean, its shift from there, and the weight. The width is q in whole vectors.
 """
 
 from typing import Any
@@ -11,6 +11,7 @@ from numba import types
 
 from ..._arrays import Array
 from .compiling import array, entry, part
+from .simd import address, lanes, load, store
 
 
 def _signature(dtype: str) -> tuple[Any, ...]:
@@ -32,9 +33,9 @@ def slide(
     state: Array,
     work: Array,
 ) -> None:
-    """The states `out` (B, T, q + 3, q) of the T windows from `start` on, in each of B series.
+    """The states `out` (B, T, q + 3, width) of the T windows from `start` on, in each of B series.
 
-    X is (B, n, p); y and the weights `w` are (B, n). `state` and `work` (1, q) are scratch.
+    X is (B, n, p); y and the weights `w` are (B, n). `state` and `work` (1, width) are zeros.
     """
     stop = start + out.shape[1]
     for b in range(len(X)):
@@ -71,15 +72,15 @@ def _clear(state: Array) -> None:
 
 @part
 def _copy(state: Array, out: Array) -> None:
-    for i in range(state.shape[0]):
-        for j in range(state.shape[1]):
-            out[i, j] = state[i, j]
+    source, target = address(state, 0), address(out, 0)
+    for j in range(0, state.size, lanes(source)):
+        store(target, j, load(source, j))
 
 
 @part
 def _add(x: Array, y: float, w: float, decay: float, state: Array, work: Array) -> None:
     """Let the state decay, and add a row. A row that outweighs the rest becomes the origin."""
-    q = state.shape[1]
+    q = len(state) - 3
     earlier = state[q + 2, 0] * decay
     if not earlier > 0:
         _clear(state)
@@ -96,15 +97,15 @@ def _add(x: Array, y: float, w: float, decay: float, state: Array, work: Array) 
             else:
                 state[q, j], state[q + 1, j] = value, -step * (earlier / weight)
     for i in range(q):
-        first = work[0, i]
-        for j in range(q):
-            state[i, j] = state[i, j] * decay + first * work[0, j]
+        row, steps = address(state, i), address(work, 0)
+        for j in range(0, q, lanes(row)):
+            store(row, j, load(row, j) * decay + load(steps, j) * steps[i])
 
 
 @part
 def _merge(older: Array, share: float, newer: Array, work: Array) -> None:
     """Make `older` the state of so much of itself, and of `newer`."""
-    q = newer.shape[1]
+    q = len(newer) - 3
     earlier, w = older[q + 2, 0] * share, newer[q + 2, 0]
     weight = older[q + 2, 0] = earlier + w
     root = np.sqrt(earlier * (w / weight))
@@ -116,6 +117,6 @@ def _merge(older: Array, share: float, newer: Array, work: Array) -> None:
         else:
             older[q, j], older[q + 1, j] = newer[q, j], newer[q + 1, j] - step * (earlier / weight)
     for i in range(q):
-        first = work[0, i]
-        for j in range(q):
-            older[i, j] = older[i, j] * share + newer[i, j] + first * work[0, j]
+        row, more, steps = address(older, i), address(newer, i), address(work, 0)
+        for j in range(0, q, lanes(row)):
+            store(row, j, load(row, j) * share + load(more, j) + load(steps, j) * steps[i])
