@@ -187,6 +187,8 @@ def test_a_failing_fold_fails_its_problem_alone(n):
         cross_validate(X, spike, folds=np.array(list("abcd"))[folds])
     with pytest.raises(ValueError, match=r'NONFINITE.*missing="drop"'):
         cross_validate(X, gap, folds=folds)
+    with pytest.raises(ValueError, match=r"TOO_FEW_ROWS.*freedom[^;]*$"):
+        cross_validate(X[:2], y[:2], folds=2)
     with pytest.warns(SelectionWarning, match="2 of 3 problems failed.*without fold 2"):
         result = cross_validate(X, [y, spike, gap], folds=folds)
     assert result.status.tolist() == [0, Status.CONSTANT_RESPONSE, Status.NONFINITE]
@@ -306,6 +308,8 @@ def test_labels_in_a_series_must_be_of_the_same_rows():
     frame, y, folds = table(LONG)
     labels = frame.assign(site=np.array(list("pqrs"))[folds]).site
     assert_array_equal(cross_validate(frame, y, folds=labels).folds, folds)
+    days = frame.assign(day=folds.astype("M8[D]")).day
+    assert_array_equal(cross_validate(frame, y, folds=days).folds, folds)
     with pytest.raises(ValueError, match="index"):
         cross_validate(frame, y, folds=labels[::-1])
 
@@ -321,6 +325,7 @@ def test_doubts_come_once_and_stand_in_the_summary():
 # The result
 
 
+@slow
 def test_the_summary_and_the_plot_name_the_best_setting():
     X, y, folds = problem(LONG)
     batch = cross_validate(X, [y, -y], folds=folds, size="each")
@@ -356,7 +361,7 @@ def hard(n):
 
 
 @pytest.mark.parametrize("n", [SHORT, LONG])
-@pytest.mark.parametrize("name", ["strict", "cupy", pytest.param("torch", marks=slow)])
+@pytest.mark.parametrize("name", [pytest.param(x, marks=slow) for x in ("strict", "cupy", "torch")])
 def test_other_libraries(name, n):
     (X, y, options), into = hard(n), Library(name)
     result = cross_validate(into(X), into(y), **options)

@@ -244,6 +244,18 @@ def test_a_grid_is_matched_by_name(size):
     check_repeats(result, result.refit(X.transpose("x", "v", "t", "u"), y.T))
 
 
+@pytest.mark.parametrize("size", [None, "each"])
+def test_keys_and_windows_are_refitted_one_at_a_time(size):
+    (X, y), key = regression(4, n=30, p=3), np.arange(30) % 2
+    by_key = xpreg.stepwise(X, y, by=key, size=size)
+    windows = xpreg.stepwise(X, y, window=12, size=size)
+    for result in by_key, windows:
+        with pytest.raises(ValueError, match="keys or windows"):
+            result.refit(X, y)
+    check_repeats(by_key.loc[1], by_key.loc[1].refit(X[key == 1], y[key == 1]))
+    check_repeats(windows[19], windows[19].refit(X[8:20], y[8:20]))
+
+
 def test_bad_shapes():
     with pytest.raises(ValueError, match="the 5 columns that were searched"):
         choose(X, Y).refit(X[:, :3], Y)
