@@ -27,6 +27,7 @@ class Columns(NamedTuple):
     gappy: tuple[str, ...] = ()  # If the rows are gone: the columns whose gaps deleted over half.
     grid: str | None = None  # The coordinates of the batch, if it came with ``dim``.
     fills: bool = False  # Whether gaps in numeric columns take their means.
+    unfilled: bool = False  # Whether that is left to the search.
 
     @classmethod
     def of(cls, terms: Sequence[Term]) -> Self:

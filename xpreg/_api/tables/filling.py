@@ -25,6 +25,10 @@ from ..arguments.hierarchy import implied, structure
 from ..arguments.inputs import Rows, leader, precision
 from ..arguments.options import on_grid
 from .encoding import owners
+from .grids import is_data_array
+
+FILLED_CELLS = 2**23
+"""The most cells of filled designs that responses which share an X hold at once, or else one X."""
 
 
 def unfillable(columns: Columns) -> np.ndarray:
@@ -54,9 +58,36 @@ def with_means(
         weight = _row_weights(rows, X, fixed, _excluded(columns, options or {}))
         if not isinstance(X, np.ndarray) or not isinstance(weight, np.ndarray):
             return rows._replace(X=_filled(X, weight, fixed, keys))
-        if weight.size and (weight == (first := weight[(0,) * (weight.ndim - 1)])).all():
-            weight = first  # Responses that lack the same rows go on sharing their design.
-        return rows._replace(X=_filled_in_tiles(X, weight, fixed, keys))
+        return rows._replace(X=_filled_in_tiles(X, _shared_if_alike(weight), fixed, keys))
+
+
+def for_search(
+    rows: Rows, columns: Columns, options: Mapping[str, Any] | None
+) -> tuple[Rows, Columns]:
+    """`with_means`; but if a search would get too many copies of X, it is left to fill them."""
+    if columns.fills and options is not None and _is_too_much(rows, columns, options):
+        return rows, columns._replace(unfilled=True)
+    return with_means(rows, columns, options), columns
+
+
+def _is_too_much(rows: Rows, columns: Columns, options: Mapping[str, Any]) -> bool:
+    X, given = rows.X, rows.given().values()
+    on_host = all(isinstance(x, np.ndarray) for x in given) and all(
+        is_concrete(x.data if is_data_array(x) else x) for x in options.values()
+    )
+    if not on_host or unfillable(columns).any() or not _may_have_gaps(X) or not rows.y.size:
+        return False
+    with quiet():
+        weight = _shared_if_alike(_row_weights(rows, X, unfillable(columns), None))
+    cells = math.prod(np.broadcast_shapes(X.shape, (*weight.shape, 1)))
+    return cells > max(X.size, FILLED_CELLS)
+
+
+def _shared_if_alike(weight: np.ndarray) -> np.ndarray:
+    """Responses that lack the same rows go on sharing their design."""
+    if weight.size and (weight == (first := weight[(0,) * (weight.ndim - 1)])).all():
+        return first
+    return weight
 
 
 def refuse_merging() -> ValueError:
