@@ -35,6 +35,7 @@ PARTS = {
     "subsets": Part("xpreg._kernels.subsets.numba.tree", "solve", 12.0),
     "groups": Part("xpreg._kernels.stepwise.numba_groups.search", "solve", 10.0),
     "products": Part("xpreg._kernels.numba.products", "accumulate", 2.0),
+    "windows": Part("xpreg._kernels.numba.windows", "slide", 2.0),
     "downdate": Part("xpreg._kernels.numba.downdate", "take_out", 2.0),
 }
 DTYPES = ("float64", "float32")
