@@ -190,6 +190,8 @@ def test_bootstrap_keeps_the_hierarchy(df):
         ("y ~ mine(a)", {}, "unknown name 'mine'"),
         ("y ~ log(g)", {}, r"'log\(g\)' cannot be evaluated"),
         ("y ~ np.where(a > 0, 'up', 'down')", {}, "cannot be evaluated"),
+        ("y ~ I(a - a.mean())", {}, "depends on the whole column"),
+        ("y ~ C(a.rank())", {}, "depends on the whole column"),
         ("y ~ a + (b", {}, "cannot be parsed"),
         ("a + b", {}, "must have a response"),
         ("y ~ a | b", {}, "one set of terms"),

@@ -81,9 +81,30 @@ class Expression:
         rows = rows & self.complete
         if rows.all() or not rows.any():
             matrix = self._matrix(self._frame, {})
-            return _plain(matrix.model_spec.transform_state), self._read(matrix)
-        state = _plain(self._matrix(self._frame[rows], {}).model_spec.transform_state)
-        return state, self.apply(state, rows)
+            state, found = _plain(matrix.model_spec.transform_state), self._read(matrix)
+        else:
+            state = _plain(self._matrix(self._frame[rows], {}).model_spec.transform_state)
+            found = self.apply(state, rows)
+        if rows.any() and not reads_other_rows(self.text):
+            self._check_repeatable(state, found, np.flatnonzero(rows)[:3])
+        return state, found
+
+    def _check_repeatable(self, state: Any, found: Numbers | Column, few: np.ndarray) -> None:
+        """Refuse an expression that gives a `few` rows other values when they come alone."""
+        alone = self._read(self._matrix(self._frame.iloc[few], _revived(state)))
+        if isinstance(found, Numbers) and isinstance(alone, Numbers):
+            whole = found.values[few].astype(float)
+            noise = 1e-6 * np.abs(whole).max(initial=0, where=np.isfinite(whole))
+            same = whole.shape == alone.values.shape and np.allclose(
+                whole, alone.values, 1e-5, noise, equal_nan=True
+            )
+        else:
+            same = _labels(found, few) == _labels(alone, np.arange(len(few)))
+        if not same:
+            raise ValueError(
+                f"the formula's {self.text!r} depends on the whole column, so new rows could not "
+                "be predicted; use center() or scale(), or compute it as a column of the table"
+            )
 
     def apply(self, state: Any, needed: np.ndarray | None = None) -> Numbers | Column:
         """Its values. If it cannot take every row, those that are not `needed` are gaps."""
@@ -156,6 +177,12 @@ class Expression:
                 return column._replace(categorical=True)
             cells = columns.numbers().T
         return Numbers(cells, tuple(matrix.columns))
+
+
+def _labels(found: Numbers | Column, rows: np.ndarray) -> list[str | None]:
+    if isinstance(found, Numbers):  # Labels that are all gaps pass for numbers.
+        return [None] * len(rows)
+    return [None if found.missing[i] else (found.labels or ())[found.values[i]] for i in rows]
 
 
 def _as_categories(data: Any, *contrasts: Any, **options: Any) -> Any:
