@@ -1,9 +1,10 @@
 """The sums of windows, a stretch at a time, in the quickest way for the arrays' library."""
 
 import math
+import threading
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from .._kernels.sums.spans import take
 from .._kernels.sums.windows import Series, Windows
 from . import probe
 
-STRETCH_CELLS = 2**20
+STRETCH_CELLS = 5 * 2**18
 """Cells of products in a stretch of windows, for the compiled part."""
 PORTABLE_STRETCH_CELLS = 2**19
 """The same for NumPy, which has several copies."""
@@ -52,11 +53,14 @@ def stretches(
     dtype: str,
     drop_missing: bool,
     kernel: str = "auto",
+    borrowed: bool = False,
 ) -> tuple[int, Iterator[Stretch]]:
     """How many stretches there are, and each in turn.
 
     The `arrays` are rows, in the `order` given, and perhaps a mask ``exclude``; all have equally
-    many batch axes. The sums are NumPy's, or in the library of `like`.
+    many batch axes. The sums are NumPy's, or in the library of `like`. If they are only
+    `borrowed` for a search, ``xx`` may have the products in its corner, as a `Gram` may, and it
+    lasts only until its thread asks for the next.
     """
     if library(like) == "jax":
         if all(map(is_concrete, arrays.values())) and _on_cpu(like):
@@ -77,7 +81,7 @@ def stretches(
     n, p = len(windows.position), data.X.shape[-1]
     designs = np.broadcast_shapes(data.X.shape[1:-1], data.w.shape[1:])
     batch = np.broadcast_shapes(designs, data.y.shape[1:])
-    cells = max(1, math.prod(designs) * (p + 1) ** 2 + math.prod(batch) * p)
+    cells = max(1, math.prod(designs) * _width(p) ** 2 + math.prod(batch) * p)
 
     size = max(1, STRETCH_CELLS // cells)
     # The compiled part reads a window's worth of rows before each stretch, so that must be long.
@@ -85,7 +89,10 @@ def stretches(
     suits = library(like) == "numpy" and designs == batch and size * cells <= 16 * STRETCH_CELLS
     if suits and _is_compiled(kernel, n * cells):
         runs = [slice(i, min(i + size, n)) for i in range(0, n, size)]
-        slide = partial(_compiled, data, _flat(data, batch), windows, dtype)
+        in_block = windows.in_block + windows.length * (windows.position >= windows.length)
+        where = in_block.astype(np.int64), windows.length, windows.decay or 1.0
+        spare = threading.local() if borrowed else None
+        slide = partial(_compiled, data, _flat(data, batch), where, dtype, spare=spare)
         return len(runs), (Stretch(run, partial(slide, run)) for run in runs)
     budget = PORTABLE_STRETCH_CELLS if library(like) == "numpy" else DEVICE_STRETCH_CELLS
     size = min(n, max(budget // cells, p, 8))
@@ -97,14 +104,18 @@ def _on_cpu(x: Array) -> bool:
 
 
 def _rows_first(name: str, x: Array, order: np.ndarray | None) -> Array:
-    x = namespace(x).moveaxis(x, x.ndim - len(INPUTS[name].axes), 0)
+    x = _moved(x, x.ndim - len(INPUTS[name].axes), 0)
     return x if order is None else take(x, order, 0)
 
 
+def _moved(x: Array, axis: int, to: int) -> Array:
+    return x if axis == to else namespace(x).moveaxis(x, axis, to)
+
+
 def _finished(sums: Sums, dtype: str) -> Sums:
-    xp, last = namespace(sums.yy), sums.yy.ndim - 1
+    last = sums.yy.ndim - 1
     fields = sums._asdict().items()
-    return Sums._make(cast(xp.moveaxis(x, 0, last), x, dtype_of(name, dtype)) for name, x in fields)
+    return Sums._make(cast(_moved(x, 0, last), x, dtype_of(name, dtype)) for name, x in fields)
 
 
 def _portable(data: Series, windows: Windows, size: int, dtype: str) -> Iterator[Stretch]:
@@ -135,20 +146,30 @@ def _flat(data: Series, batch: tuple[int, ...]) -> list[np.ndarray]:
 
 
 def _compiled(
-    data: Series, flat: list[np.ndarray], windows: Windows, dtype: str, run: slice
+    data: Series,
+    flat: list[np.ndarray],
+    where: tuple[Any, ...],
+    dtype: str,
+    run: slice,
+    spare: threading.local | None,
 ) -> Sums:
     p, count = data.X.shape[-1], run.stop - run.start
-    batch = np.broadcast_shapes(data.X.shape[1:-1], data.w.shape[1:])
-    width = whole_vectors(p + 1, "float64")
-    out = aligned((len(flat[0]), count, p + 4, width), "float64")
-    where = windows.position.astype(np.int64, copy=False), windows.length, windows.decay or 1.0
-    scratch = aligned((p + 5, width), "float64")
+    batch, width = np.broadcast_shapes(data.X.shape[1:-1], data.w.shape[1:]), _width(p)
+    shape, out = (len(flat[0]), count, width, width), getattr(spare, "out", None)
+    if out is None or out.shape != shape:  # Fresh memory would cost twice as much as the sums.
+        out = aligned(shape, "float64")
+    if spare:
+        spare.out = out
+    scratch = aligned((width + 2, width), "float64")
     scratch[...] = 0
-    cache.load("windows", "float64")(*flat, *where, run.start, out, scratch[1:], scratch[:1])
-    out = np.moveaxis(out.reshape(*batch, *out.shape[1:]), len(batch), 0)
-    products, mean = (
-        (out[..., :p, :p], out[..., p, :p], out[..., p, p]),
-        out[..., p + 1, :] + out[..., p + 2, :],
-    )
-    sums = portable.as_sums(data, run, *products, mean[..., :p], mean[..., p], out[..., -1, 0])
-    return _finished(sums, dtype)
+    cache.load("windows", "float64")(*flat, *where, run.start, out, scratch[2:], scratch[:2])
+    out = _moved(out.reshape(*batch, *out.shape[1:]), len(batch), 0)
+    xx = out if spare and dtype == "float64" and data.scale is None else out[..., :p, :p]
+    xy, mean = out[..., p, : p + 1].copy(), out[..., p + 1, : p + 1] + out[..., p + 2, : p + 1]
+    parts = xx, xy[..., :p], xy[..., p], mean[..., :p], mean[..., p], out[..., p + 3, 0].copy()
+    with quiet():
+        return _finished(portable.as_sums(data, run, *parts), dtype)
+
+
+def _width(p: int) -> int:
+    return whole_vectors(p + 4, "float64")

@@ -6,6 +6,7 @@ Options have a last batch axis for the windows here, and rows do not.
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -41,14 +42,14 @@ def summarise(arrays: Arrays, like: Array, dtype: str, drop_missing: bool, split
     """The sums of every window."""
     if library(like) == "dask":
         return _summarise_on_dask(arrays, dtype, drop_missing, split)
-    parts = [x.sums() for x in _stretches(arrays, like, dtype, drop_missing, split, "auto")[1]]
+    parts = [x.sums() for x in _stretches(arrays, like, dtype, drop_missing, split)[1]]
     axis = arrays["y"].ndim - 1
     sums = pieces.joined(parts, [x.yy.shape[axis] for x in parts], axis, split.places)
     return map_fields(lambda x: move(x, like), sums)
 
 
 def _stretches(
-    arrays: Arrays, like: Array, dtype: str, drop_missing: bool, split: Split, kernel: str
+    arrays: Arrays, like: Array, dtype: str, drop_missing: bool, split: Split, **how: Any
 ) -> tuple[int, Iterator[Stretch]]:
     assert split.windows is not None
     data = {name: x for name, x in arrays.items() if has_rows(name)}
@@ -59,7 +60,7 @@ def _stretches(
                 "decides which rows are deleted; give its axis of windows the length 1"
             )
         data["exclude"] = arrays["exclude"][..., 0, :]
-    return stretches(data, like, split.windows, split.spans.order, dtype, drop_missing, kernel)
+    return stretches(data, like, split.windows, split.spans.order, dtype, drop_missing, **how)
 
 
 def _from_sums(
@@ -70,7 +71,9 @@ def _from_sums(
     if refusal == UNRESOLVED:  # The fits of each size keep only the public remarks of their path.
         refusal = _AGAIN | COLLINEAR * rule.each_size
     by_sums = replace(rule, source="sums", on_refusal=refusal, on_tiny_rss=_AGAIN)
-    count, found = _stretches(arrays, like, rule.dtype, rule.drop_missing, split, request.kernel)
+    on_host = library(like) == "numpy" and request.backend in (None, "numpy")
+    how = {"kernel": request.kernel, "borrowed": on_host and rule.intercept}
+    count, found = _stretches(arrays, like, rule.dtype, rule.drop_missing, split, **how)
 
     def search(stretch: Stretch, request: Request) -> tuple[Run, Array]:
         sums, options = stretch.sums(), pieces.options_at(arrays, stretch.run)

@@ -1,7 +1,7 @@
 """The sums of a stretch of windows, as in `sums.windows`, in one pass each way over the rows.
 
-The state of a running sum is an array (q + 3, width): the products, and then a row each for the
-origin of the mean, its shift from there, and the weight. The width is q in whole vectors.
+The *state* of a running sum of q columns is a square, in whole vectors. Its first q rows have the
+products. The next three have the origin of the mean, its shift from there, and the weight.
 """
 
 from typing import Any
@@ -11,7 +11,7 @@ from numba import types
 
 from ..._arrays import Array
 from .compiling import array, entry, part
-from .simd import address, lanes, load, store
+from .simd import address, full, lanes, load, store
 
 
 def _signature(dtype: str) -> tuple[Any, ...]:
@@ -25,7 +25,7 @@ def slide(
     X: Array,
     y: Array,
     w: Array,
-    position: Array,
+    in_block: Array,
     length: int,
     decay: float,
     start: int,
@@ -33,90 +33,109 @@ def slide(
     state: Array,
     work: Array,
 ) -> None:
-    """The states `out` (B, T, q + 3, width) of the T windows from `start` on, in each of B series.
+    """The states `out` (B, T, width, width) of the T windows from `start` on, in B series.
 
-    X is (B, n, p); y and the weights `w` are (B, n). `state` and `work` (1, width) are zeros.
+    X is (B, n, p); y and the weights `w` are (B, n). `in_block` (n,) is each row's place in its
+    block, plus `length` if that is not its key's first. `state` and `work` (2, width) are zeros.
     """
-    stop = start + out.shape[1]
+    q, stop = X.shape[2] + 1, start + out.shape[1]
     for b in range(len(X)):
         # Backward, from the end of the block before the last window's.
-        row = stop - 1 - position[stop - 1] % length - 1
-        while row > max(start - length, -1):
-            age, t = length - 1 - position[row] % length, row + length - 1
-            if position[row + 1] % length == 0:
-                _clear(state)
-            _add(X[b, row], y[b, row], w[b, row] * decay**age, 1.0, state, work)
+        for row in range(stop - 2 - in_block[stop - 1] % length, max(start - length, -1), -1):
+            age, t = length - 1 - in_block[row] % length, row + length - 1
+            if in_block[row + 1] % length == 0:
+                _clear(state, q)
+            _read(X, y, b, row, work)
+            _add(state, q, w[b, row] * _power(decay, age), 1.0, work)
             if t < stop:
-                _copy(state, out[b, t - start])
-            row -= 1
-        for t in range(start - position[start] % length, stop):
-            within = position[t] % length
-            if within == 0:
-                _clear(state)
-            _add(X[b, t], y[b, t], w[b, t], decay, state, work)
-            if t < start:
-                continue
-            share = decay ** (within + 1) if position[t] >= length and within < length - 1 else 0.0
-            if share > 0 and share * out[b, t - start, -1, 0] > 0:
-                _merge(out[b, t - start], share, state, work)
-            else:
-                _copy(state, out[b, t - start])
+                _copy(state, q, out[b, t - start])
+        for t in range(start - in_block[start] % length, stop):
+            within = in_block[t] - length
+            if within == 0 or within == -length:
+                _clear(state, q)
+            _read(X, y, b, t, work)
+            _add(state, q, w[b, t], decay, work)
+            if t >= start:
+                share = _power(decay, within + 1) if 0 <= within < length - 1 else 0.0
+                if share > 0 and share * out[b, t - start, q + 2, 0] > 0:
+                    _merge(out[b, t - start], q, share, state, work)
+                else:
+                    _copy(state, q, out[b, t - start])
 
 
 @part
-def _clear(state: Array) -> None:
-    for i in range(state.shape[0]):
-        for j in range(state.shape[1]):
-            state[i, j] = 0
+def _power(decay: float, rows: int) -> float:
+    return 1.0 if decay == 1 else decay ** float(rows)
 
 
 @part
-def _copy(state: Array, out: Array) -> None:
+def _read(X: Array, y: Array, b: int, row: int, work: Array) -> None:
+    for j in range(X.shape[2]):
+        work[1, j] = X[b, row, j]
+    work[1, X.shape[2]] = y[b, row]
+
+
+@part
+def _clear(state: Array, q: int) -> None:
+    cells = address(state, 0)
+    for j in range(0, (q + 3) * len(state), lanes(cells)):
+        store(cells, j, full(cells, 0))
+
+
+@part
+def _copy(state: Array, q: int, out: Array) -> None:
     source, target = address(state, 0), address(out, 0)
-    for j in range(0, state.size, lanes(source)):
+    for j in range(0, (q + 3) * len(state), lanes(source)):
         store(target, j, load(source, j))
 
 
 @part
-def _add(x: Array, y: float, w: float, decay: float, state: Array, work: Array) -> None:
-    """Let the state decay, and add a row. A row that outweighs the rest becomes the origin."""
-    q = len(state) - 3
-    earlier = state[q + 2, 0] * decay
+def _add(state: Array, q: int, w: float, decay: float, work: Array) -> None:
+    """Let the state decay, and add the row that was read."""
+    earlier, steps, values = state[q + 2, 0] * decay, address(work, 0), address(work, 1)
     if not earlier > 0:
-        _clear(state)
-    weight = state[q + 2, 0] = earlier + w
-    root = np.sqrt(earlier * (w / weight)) if w > 0 else 0.0
-    for j in range(q):
-        work[0, j] = 0
-        if w > 0:
-            value = x[j] if j < q - 1 else y
-            step = (value - state[q, j]) - state[q + 1, j]
-            work[0, j] = step * root
-            if earlier > w:
-                state[q + 1, j] += step * (w / weight)
-            else:
-                state[q, j], state[q + 1, j] = value, -step * (earlier / weight)
-    for i in range(q):
-        row, steps = address(state, i), address(work, 0)
-        for j in range(0, q, lanes(row)):
-            store(row, j, load(row, j) * decay + load(steps, j) * steps[i])
+        _clear(state, q)
+    for j in range(0, q, lanes(steps)):
+        store(steps, j, full(steps, 0))
+    if w > 0:
+        _move_mean(state, q, earlier, w, values, steps, steps)
+    state[q + 2, 0] = earlier + w
+    for j in range(0, q, lanes(steps)):
+        step = load(steps, j)
+        for i in range(q):
+            row = address(state, i)
+            store(row, j, load(row, j) * decay + step * steps[i])
 
 
 @part
-def _merge(older: Array, share: float, newer: Array, work: Array) -> None:
+def _merge(older: Array, q: int, share: float, newer: Array, work: Array) -> None:
     """Make `older` the state of so much of itself, and of `newer`."""
-    q = len(newer) - 3
-    earlier, w = older[q + 2, 0] * share, newer[q + 2, 0]
-    weight = older[q + 2, 0] = earlier + w
-    root = np.sqrt(earlier * (w / weight))
-    for j in range(q):
-        step = (newer[q, j] - older[q, j]) + (newer[q + 1, j] - older[q + 1, j])
-        work[0, j] = step * root
+    earlier, w, steps = older[q + 2, 0] * share, newer[q + 2, 0], address(work, 0)
+    _move_mean(older, q, earlier, w, address(newer, q), address(newer, q + 1), steps)
+    older[q + 2, 0] = earlier + w
+    for j in range(0, q, lanes(steps)):
+        step = load(steps, j)
+        for i in range(q):
+            row = address(older, i)
+            store(row, j, load(row, j) * share + load(address(newer, i), j) + step * steps[i])
+
+
+@part
+def _move_mean(
+    state: Array, q: int, earlier: float, w: float, new_origin: Any, new_shift: Any, steps: Any
+) -> None:
+    """Take in a mean of weight `w`. The heavier gives the origin.
+
+    The products of the `steps` are what the distance between the means adds to those of the rows.
+    """
+    origin, shift = address(state, q), address(state, q + 1)
+    share, rest = w / (earlier + w), earlier / (earlier + w)
+    root = np.sqrt(earlier * share)
+    for j in range(0, q, lanes(origin)):
+        step = (load(new_origin, j) - load(origin, j)) + (load(new_shift, j) - load(shift, j))
         if earlier > w:
-            older[q + 1, j] += step * (w / weight)
+            store(shift, j, load(shift, j) + step * share)
         else:
-            older[q, j], older[q + 1, j] = newer[q, j], newer[q + 1, j] - step * (earlier / weight)
-    for i in range(q):
-        row, more, steps = address(older, i), address(newer, i), address(work, 0)
-        for j in range(0, q, lanes(row)):
-            store(row, j, load(row, j) * share + load(more, j) + load(steps, j) * steps[i])
+            store(origin, j, load(new_origin, j))
+            store(shift, j, load(new_shift, j) - step * rest)
+        store(steps, j, step * root)
