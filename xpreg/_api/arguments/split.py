@@ -11,7 +11,7 @@ from ..._kernels.sums.spans import Spans
 from ..._kernels.sums.windows import Windows
 from ..tables import coordinates, keys
 from ..tables.containers import is_table, opened
-from ..tables.filling import with_means
+from ..tables.filling import for_search, with_means
 from ..tables.formulas import is_formula
 from ..tables.frames import read_rows
 from ..tables.grids import is_data_array
@@ -70,7 +70,7 @@ def read_split(
                 raise ValueError(f'{name} needs a window; pass one, such as window="expanding"')
         if asked.by is None:
             rows, columns, _ = read_rows(X, y, weights, frequencies, **how)
-            return with_means(rows, columns, how.get("options")), columns, None
+            return *for_search(rows, columns, how.get("options")), None
     elif how["fills"]:
         raise ValueError(
             'missing="mean" cannot be used with window, since each window would need a copy of X; '

@@ -21,7 +21,7 @@ from ..results.faults import report_failures
 from ..tables.absent import Absent, absent_from_means, absent_from_rows
 from ..tables.frames import check_thresholds, read_cov
 from ..tables.keys import Axis
-from . import keyed, sizes, splits
+from . import filled, keyed, sizes, splits
 from .notes import all_notes, notes_on
 from .result import Selection, from_run
 
@@ -242,7 +242,9 @@ def search(
     else:
         batch_shape(**{name: batch_of(name, x) for name, x in (arrays | settings).items()})
         arrays = sizes.with_size_axis(arrays | settings, rule)
-        run = sizes.select(guard_weights(arrays, rule.dtype), like, rule, request)
+        run_all = filled.select if columns.unfilled else sizes.select
+        run = run_all(guard_weights(arrays, rule.dtype), like, rule, request)
+        arrays = filled.without_gaps(arrays) if columns.unfilled else arrays
         absent = _absent(arrays, like, columns, rule.drop_missing)
     with on_device_of(like):
         result = from_run(run, rule, columns, absent, axis)
