@@ -167,3 +167,11 @@ GPU_CALL_SECONDS, GPU_START_SECONDS = 0.01, 3.0
 """For any call on a GPU; and to import its library, open the device and compile."""
 GPU_MARGIN = 2
 """How many times quicker a GPU must promise to be, for ``backend="auto"`` to take it."""
+
+# Cross-validation. These bound memory and the size of a program; they were not measured.
+FOLD_SEARCH_CELLS = 2**24
+"""The frequencies, or the coefficients, of the folds that are searched at a time."""
+FOLD_COPY_CELLS = 2**18
+"""The cells of short folds that are copied at a time."""
+MOST_MERGED_FOLDS = 32
+"""The most folds whose sums are merged one by one, other than on NumPy."""

@@ -103,8 +103,8 @@ def test_weights_frequencies_and_gaps(n):
 
 
 def test_folds_may_be_searched_a_few_at_a_time(monkeypatch):
-    monkeypatch.setattr(cross_search, "_SEARCH_CELLS", 700)
-    monkeypatch.setattr(cross_search, "_COPY_CELLS", 1)
+    monkeypatch.setattr(cross_search, "FOLD_SEARCH_CELLS", 700)
+    monkeypatch.setattr(cross_search, "FOLD_COPY_CELLS", 1)
     X, y, folds = problem(LONG)
     y = np.stack([y, y])
     y[1, 2] = np.nan  # Only in this fold do the responses differ in their rows.

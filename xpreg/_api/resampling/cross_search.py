@@ -20,16 +20,13 @@ from ..._kernels.problem.inputs import Arrays, dtype_of, has_rows
 from ..._kernels.problem.rule import Rule
 from ..._kernels.sums.folds import joined, outside_each, squared_error
 from ..._kernels.sums.moments import Sums, missing_rows
+from ..._tuning import FOLD_COPY_CELLS, FOLD_SEARCH_CELLS, MOST_MERGED_FOLDS
 from ..arguments.columns import Columns
 from ..arguments.inputs import precision
 from ..selection import sizes
 from ..selection.result import Selection, from_run
 from ..tables.absent import absent_from_rows, factors
 from .folds import Folds, taken
-
-_SEARCH_CELLS = 2**24  # The frequencies, or the coefficients, of the folds to search at a time.
-_COPY_CELLS = 2**18  # The rows of short folds to copy at a time.
-_MOST_MERGED = 32  # The most folds whose sums are merged one by one, other than on NumPy.
 
 
 class Scored(NamedTuple):
@@ -77,7 +74,7 @@ class CrossSearch:
                 outside = outside_each(inside)
         n, count = len(self.folds.of_row), len(self.all)
         weightings = math.prod(self.data["frequencies"].shape) if "frequencies" in self.data else n
-        step = max(1, _SEARCH_CELLS // (weightings + 4 * self.problems * self.rule.p))
+        step = max(1, FOLD_SEARCH_CELLS // (weightings + 4 * self.problems * self.rule.p))
         step = step if is_concrete(self.like) else count
         with progress_bar(count, request.progress and step < count) as advance:
             if step < count:
@@ -115,15 +112,15 @@ class CrossSearch:
     def _sums_repay(self) -> bool:
         """Whether the folds' matrices are smaller than their rows, and few enough to merge."""
         (n, p), count, home = self.data["X"].shape[-2:], len(self.all), library(self.like)
-        if n < max(count, 4) * p or (home != "numpy" and count > _MOST_MERGED):
+        if n < max(count, 4) * p or (home != "numpy" and count > MOST_MERGED_FOLDS):
             return False
         layout = Layout.by_values if is_concrete(self.data["y"]) else Layout
         cells = layout(self.data, self.rule.drop_missing).designs * count * p * p
-        return 0 < cells <= max(math.prod(self.data["X"].shape), _SEARCH_CELLS)
+        return 0 < cells <= max(math.prod(self.data["X"].shape), FOLD_SEARCH_CELLS)
 
     def _copies(self, some: range, width: int) -> Iterator[tuple[slice, Arrays]]:
         """The rows of `some` folds, for work that takes `width` cells for each row."""
-        most = _COPY_CELLS // width if library(self.like) == "numpy" else len(self.folds.of_row)
+        most = FOLD_COPY_CELLS // width if library(self.like) == "numpy" else len(self.folds.of_row)
         return ((at, taken(self.data, rows)) for at, rows in self.folds.alike(some, most))
 
     def _sum_folds(self) -> Sums:
