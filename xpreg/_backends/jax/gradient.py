@@ -132,7 +132,7 @@ def sums_with_gradient(
 
 def _without_gaps(arrays: Arrays, drop_missing: bool) -> Arrays:
     """The arrays with zeros for NaNs, one of which would spread to every derivative."""
-    if drop_missing:
+    if drop_missing and "X" in arrays:  # Sums have lost those rows already.
         kept = ~missing_rows(arrays["X"], arrays["y"], arrays.get("exclude"))
         arrays = arrays | {"weights": kept * arrays.get("weights", jnp.ones((), arrays["y"].dtype))}
     return {name: jnp.where(jnp.isfinite(x), x, jnp.zeros_like(x)) for name, x in arrays.items()}
