@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import xpreg
 from runners import Emulated, Runner, assert_same
+from xpreg._api.tables import filling
 
 RNG = np.random.default_rng(0)
 X = RNG.integers(0, 3, (60, 5)).astype(float)
@@ -40,6 +41,30 @@ def test_each_problem_has_its_own_means():
 def test_other_libraries(runner):
     runner.check_available()
     assert_same(runner.stepwise(X, Y, weights=W, missing="mean"), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    "options", [{"trace": True, "max_steps": 999}, {"size": "each"}, {"enter": [[1], [9]]}]
+)
+def test_many_responses_are_filled_a_few_at_a_time(monkeypatch, options):
+    whole = xpreg.stepwise(X, Y, weights=W, missing="mean", **options)
+    monkeypatch.setattr(filling, "FILLED_CELLS", 2 * X.size)
+    sizes, fill = [], filling._filled_in_tiles
+    monkeypatch.setattr(
+        filling, "_filled_in_tiles", lambda *x: sizes.append((out := fill(*x)).size) or out
+    )
+    assert_same(xpreg.stepwise(X, Y, weights=W, missing="mean", **options), whole)
+    assert max(sizes) == 2 * X.size
+
+
+def test_keys_have_their_own_means():
+    keys = np.arange(60) ** 2 % 7
+    result = xpreg.stepwise(X, Y[0], by=keys, missing="mean", enter=0.5)
+    for key in result.keys:
+        own, y = X[keys == key], Y[0, keys == key]
+        assert_same(
+            result.loc[key], xpreg.stepwise(filled(own, y, 1), y, missing="drop", enter=0.5)
+        )
 
 
 def test_dask_with_chunks_of_rows():
@@ -78,6 +103,7 @@ def test_a_column_of_one_value_or_none_stays_constant():
     assert xpreg.stepwise(design, Y[0], missing="mean", enter=0).terms == ("x0",)
 
 
+@pytest.mark.slow
 def test_the_regressor():
     sklearn = pytest.importorskip("xpreg.sklearn")
     kept = ~np.isnan(Y[0])

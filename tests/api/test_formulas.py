@@ -90,6 +90,7 @@ def test_predictions_repeat_the_fitted_transforms_after_pickling(df):
     assert_allclose(result.refit(df).predict(new.to_dict("list")), expected, 1e-8)
 
 
+@pytest.mark.slow
 def test_polars_gives_what_pandas_gives(df):
     pl = pytest.importorskip("polars")
     table = pl.DataFrame(df.to_dict("list"))

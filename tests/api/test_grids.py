@@ -94,6 +94,7 @@ def test_moments_merge_along_the_dimension():
         part(slice(5)) + part(slice(5, None), Y[:, ::-1])
 
 
+@pytest.mark.slow
 def test_dask_stays_lazy():
     pytest.importorskip("dask.array")
 
