@@ -153,11 +153,14 @@ def test_a_value_that_has_left_leaves_no_trace(run, value, small_pieces):
     assert value == 1e150 or (spoilt.status[22:42] == Status.NONFINITE).all()
 
 
-def test_windows_longer_than_a_stretch_with_an_offset_and_a_constant(small_pieces):
+@pytest.mark.parametrize("run", [PORTABLE, COMPILED], ids=str)
+@pytest.mark.parametrize("cells", [200, 2**20])
+def test_long_windows_with_an_offset_and_a_constant(run, cells, small_pieces, monkeypatch):
+    monkeypatch.setattr(windows, "STRETCH_CELLS", cells)
     X, y, *_ = table(2)
     X[:, 0] += 1e10
     X[15:50, 1] = 0.1
-    check(xpreg.stepwise(X, y, window=27), X, y, window=27, rtol=1e-7)
+    check(run.stepwise(X, y, window=27), X, y, window=27, rtol=1e-7)
 
 
 @pytest.mark.parametrize("split", SPLITS[:2], ids=str)
@@ -298,6 +301,12 @@ def test_sizes_follow_the_keys():
     result = xpreg.stepwise(X, y, by=by, size="each", direction="exhaustive")
     check(result, X, y, by, size="each", direction="exhaustive")
     assert_allclose(result.predict(X, by=by)[..., by == 7], result.loc[7].predict(X[by == 7]))
+
+
+def test_designs_are_not_paired_with_sizes():
+    X, y = np.random.default_rng(0).standard_normal((2, 4, 30, 3))
+    result = xpreg.stepwise(X, y[..., 0], size="each")
+    assert_allclose(result.predict(X)[1], result[1].predict(X[1]))
 
 
 def test_each_key_fills_gaps_with_its_own_means():

@@ -160,9 +160,9 @@ def _compiled(
         out = aligned(shape, "float64")
     if spare:
         spare.out = out
-    scratch = aligned((width + 2, width), "float64")
+    scratch = aligned((3, width, width), "float64")
     scratch[...] = 0
-    cache.load("windows", "float64")(*flat, *where, run.start, out, scratch[2:], scratch[:2])
+    cache.load("windows", "float64")(*flat, *where, run.start, out, scratch)
     out = _moved(out.reshape(*batch, *out.shape[1:]), len(batch), 0)
     xx = out if spare and dtype == "float64" and data.scale is None else out[..., :p, :p]
     xy, mean = out[..., p, : p + 1].copy(), out[..., p + 1, : p + 1] + out[..., p + 2, : p + 1]

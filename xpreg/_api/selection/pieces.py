@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, namespace
+from ..._arrays import Array, is_array, is_traced, namespace, to_numpy
 from ..._kernels.problem.inputs import Arrays, batch_of, has_rows
 from ..._kernels.sums.spans import take
 
@@ -50,3 +50,15 @@ def with_steps(x: Array, steps: int) -> Array:
     xp = namespace(x)
     blank = xp.full_like(x[..., :1], 0 if xp.isdtype(x.dtype, "integral") else xp.nan)
     return xp.concat([x, xp.broadcast_to(blank, (*x.shape[:-1], steps - x.shape[-1]))], axis=-1)
+
+
+def beside_sizes(X: Any, sizes: Array | None) -> Any:
+    """Designs with fewer batch axes than a result are as they were searched: without its sizes."""
+    if sizes is None or not is_array(X) or not 0 < X.ndim - 2 < sizes.ndim:
+        return X
+    if is_traced(sizes):
+        raise ValueError(
+            "under a trace, predict cannot tell which axis holds the sizes; give X all "
+            f'{sizes.ndim} batch axes of the result, as in X[..., None, :, :] after size="each"'
+        )
+    return X[..., None, :, :] if np.diff(to_numpy(sizes), axis=-1).any() else X

@@ -35,6 +35,7 @@ from ..tables.grids import is_xarray
 from . import gridded, keyed
 from .frame import tidy
 from .path import Path
+from .pieces import beside_sizes
 from .sizes import asked_for
 from .summary import summarise
 
@@ -219,6 +220,7 @@ class Selection(Record):
             return keyed.predict_by(self, X, by, unseen)
         if self._grid is not None and is_xarray(X):
             return gridded.predict_on_grid(self, X, lambda x: self.predict(x, unseen=unseen))
+        X = beside_sizes(X, self._size)
         coding = Coding(self._terms, self.names, self._absent)
         return predict_new(X, self.coef, self.intercept, self.selected, coding, unseen)
 

@@ -13,11 +13,13 @@ from ..._arrays import Array
 from .compiling import array, entry, part
 from .simd import address, full, lanes, load, store
 
+_TILE = 16  # Windows whose states stay in cache between the two passes. Memory is the bottleneck.
+
 
 def _signature(dtype: str) -> tuple[Any, ...]:
     rows = [array(dtype, axes, "A", readonly=True) for axes in (3, 2, 2)]
     where = (array("int64", 1, readonly=True), types.int64, types.float64, types.int64)
-    return (*rows, *where, array(dtype, 4), array(dtype, 2), array(dtype, 2))
+    return (*rows, *where, array(dtype, 4), array(dtype, 3))
 
 
 @entry(_signature)
@@ -30,26 +32,32 @@ def slide(
     decay: float,
     start: int,
     out: Array,
-    state: Array,
-    work: Array,
+    scratch: Array,
 ) -> None:
     """The states `out` (B, T, width, width) of the T windows from `start` on, in B series.
 
     X is (B, n, p); y and the weights `w` are (B, n). `in_block` (n,) is each row's place in its
-    block, plus `length` if that is not its key's first. `state` and `work` (2, width) are zeros.
+    block, plus `length` if that is not its key's first. `scratch` (3, width, width) is zeros.
     """
     q, stop = X.shape[2] + 1, start + out.shape[1]
+    state, older, work = scratch[0], scratch[1], scratch[2]
     for b in range(len(X)):
-        # Backward, from the end of the block before the last window's.
-        for row in range(stop - 2 - in_block[stop - 1] % length, max(start - length, -1), -1):
-            age, t = length - 1 - in_block[row] % length, row + length - 1
-            if in_block[row + 1] % length == 0:
-                _clear(state, q)
-            _read(X, y, b, row, work)
-            _add(state, q, w[b, row] * _power(decay, age), 1.0, work)
-            if t < stop:
-                _copy(state, q, out[b, t - start])
+        # Backward, from the end of the block before the last window's. The first state of each
+        # tile is lent to keep the sum so far, and the rest are not written until they are needed.
+        top = stop - 2 - in_block[stop - 1] % length
+        for row in range(top, max(start - length, -1), -1):
+            t = row + length - 1 - start
+            if row < stop - length + 1 and (t % _TILE == _TILE - 1 or row == stop - length):
+                _copy(older, q, out[b, t - t % _TILE])
+            _add_older(X, y, w, b, row, in_block, length, decay, older, work)
         for t in range(start - in_block[start] % length, stop):
+            if t >= start and (t - start) % _TILE == 0:
+                last = min(min(t + _TILE, stop) - length, top)
+                if last >= 0:
+                    _copy(out[b, t - start], q, older)
+                for row in range(last, max(t - length, -1), -1):
+                    _add_older(X, y, w, b, row, in_block, length, decay, older, work)
+                    _copy(older, q, out[b, row + length - 1 - start])
             within = in_block[t] - length
             if within == 0 or within == -length:
                 _clear(state, q)
@@ -61,6 +69,27 @@ def slide(
                     _merge(out[b, t - start], q, share, state, work)
                 else:
                     _copy(state, q, out[b, t - start])
+
+
+@part
+def _add_older(
+    X: Array,
+    y: Array,
+    w: Array,
+    b: int,
+    row: int,
+    in_block: Array,
+    length: int,
+    decay: float,
+    older: Array,
+    work: Array,
+) -> None:
+    """Add a row to the sum of the rest of its block, with the weight that it had at the end."""
+    q = X.shape[2] + 1
+    if in_block[row + 1] % length == 0:
+        _clear(older, q)
+    _read(X, y, b, row, work)
+    _add(older, q, w[b, row] * _power(decay, length - 1 - in_block[row] % length), 1.0, work)
 
 
 @part
