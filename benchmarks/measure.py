@@ -1,6 +1,7 @@
 """Clocks, memory gauges and tables for the benchmarks."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -8,6 +9,18 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
+
+KERNELS = "compiled", "portable"
+
+
+def is_quick():
+    """Whether this run only checks that the scripts work. New processes inherit that."""
+    return "XPREG_QUICK_BENCHMARKS" in os.environ
+
+
+def sized(count):
+    """A number of problems or rows, which a quick run cuts."""
+    return max(count // 50, 1) if is_quick() else count
 
 
 def seconds(call):
@@ -20,12 +33,18 @@ def rounds(calls, repeats=7):
     """Times (calls, repeats), after a warm-up. The calls take turns, so they share any noise."""
     for call in calls:
         call()
+    repeats = 1 if is_quick() else repeats
     return np.array([[seconds(call) for call in calls] for _ in range(repeats)]).T
 
 
-def speedups(times):
+def speedups(spent):
     """How many times faster than the first call each of the others is: the median over rounds."""
-    return np.median(times[0] / times[1:], axis=1)
+    return np.median(spent[0] / spent[1:], axis=1)
+
+
+def ratio(first, second, repeats=5):
+    """The first call's time over the second's."""
+    return speedups(rounds([first, second], repeats))[0]
 
 
 def working_megabytes(call):
@@ -48,12 +67,17 @@ def in_new_process(function, *args):
     """Call a benchmark's function where nothing else has used memory."""
     module = Path(function.__code__.co_filename)
     code = f"import json, {module.stem} as m; print(json.dumps(m.{function.__name__}(*{args!r})))"
-    return json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=module.parent))
+    command = [sys.executable, "-W", "ignore::UserWarning", "-c", code]
+    return json.loads(subprocess.check_output(command, cwd=module.parent))
 
 
 def figure(x):
     """Two significant digits, or three from 100 up."""
     return f"{float(f'{x:.3g}'):,.0f}" if x >= 9.95 else f"{x:#.2g}"
+
+
+def times(x):
+    return f"{figure(x)}x"
 
 
 def duration(seconds):
@@ -63,6 +87,7 @@ def duration(seconds):
     return f"{figure(seconds * 1e6)} µs"
 
 
-def table(header, rows):
-    rule = ["---"] + ["--:"] * (len(header) - 1)
+def table(header, rows, text=1):
+    """Markdown, whose first `text` columns hold words."""
+    rule = ["---"] * text + ["--:"] * (len(header) - text)
     return "\n".join(f"| {' | '.join(map(str, row))} |" for row in (header, rule, *rows))

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import xpreg
-from measure import duration, figure, rounds, table
+from measure import duration, is_quick, rounds, sized, table, times
 from workloads import coefficients, data
 
 
@@ -64,12 +64,17 @@ invisible(one(1)); done <- 0; start <- Sys.time()
 repeat {{
   one(done %% {count} + 1); done <- done + 1
   spent <- as.numeric(Sys.time() - start, units = "secs")
-  if (spent > 1) break
+  if (spent > {budget}) break
 }}
 cat(spent / done)
 """
 R_LEAPS = 'leaps::regsubsets(x, y, nvmax = {k}, method = "forward")'
 R_STEP = "d <- data.frame(x); step(lm(y ~ 1, d), reformulate(names(d)), k = 4, trace = 0)"
+
+
+def _budget():
+    """The seconds for which a peer loops over problems."""
+    return 0.01 if is_quick() else 0.5
 
 
 def in_r(call, X, y, k):
@@ -79,21 +84,23 @@ def in_r(call, X, y, k):
         X.mT.tofile(Path(folder, "X"))
         y.tofile(Path(folder, "y"))
         count, n, p = X.shape
-        script = R_LOOP.format(folder=folder, n=n, p=p, count=count, call=call.format(k=k))
+        script = R_LOOP.format(
+            folder=folder, n=n, p=p, count=count, call=call.format(k=k), budget=_budget()
+        )
         return float(subprocess.check_output(["Rscript", "-"], input=script, text=True))
 
 
 def in_python(function, X, y, k):
-    """Seconds for one problem, over about a second of them."""
-    function(X[0], y[0], k)
+    """Seconds for one problem, after a warm-up on a few columns."""
+    function(X[0, :, : k + 1], y[0], k)
     done, start = 0, time.perf_counter()
-    while (spent := time.perf_counter() - start) < 1:
+    while (spent := time.perf_counter() - start) < _budget():
         function(X[done % len(X)], y[done % len(X)], k)
         done += 1
     return spent / done
 
 
-def _r_has(package):
+def r_has(package):
     check = ["Rscript", "-e", f"library({package})"]
     return shutil.which("Rscript") and not subprocess.run(check, capture_output=True).returncode
 
@@ -113,7 +120,7 @@ def _installed():
         if find_spec(module)
     }
     return found | {
-        name: (partial(in_r, call), False) for name, (package, call) in r.items() if _r_has(package)
+        name: (partial(in_r, call), False) for name, (package, call) in r.items() if r_has(package)
     }
 
 
@@ -125,10 +132,10 @@ def _wide(p, k, n):
 
 def compare():
     cases = {
-        "20,000 of n = 100, p = 10": (*data(20_000, 10, 3, 100), 3),
-        "2,000 of n = 500, p = 50": (*data(2_000, 50, 5, 500), 5),
+        "20,000 of n = 100, p = 10": (*data(sized(20_000), 10, 3, 100), 3),
+        "2,000 of n = 500, p = 50": (*data(sized(2_000), 50, 5, 500), 5),
         "one of n = 100, p = 10": (*data(1, 10, 3, 100), 3),
-        "one of n = 500, p = 20,000": (*_wide(20_000, 10, 500), 10),
+        "one of n = 500, p = 20,000": (*_wide(max(sized(20_000), 1_000), 10, 500), 10),
     }
     X, y, k = cases["2,000 of n = 500, p = 50"]
     if find_spec("statsmodels"):
@@ -139,16 +146,17 @@ def compare():
     rows, peers = {}, _installed()
     for X, y, k in cases.values():
         is_wide = X.shape[2] > X.shape[1]
-        select = partial(xpreg.stepwise, X, y, max_features=k if is_wide else None)
+        given = (X, y) if len(X) > 1 else (X[0], y[0])
+        select = partial(xpreg.stepwise, *given, max_features=k if is_wide else None)
         kernels = [
-            partial(select, kernel="auto" if is_wide else "compiled"),
+            partial(select, kernel="compiled" if len(X) > 1 else "auto"),
             partial(select, kernel="portable"),
         ]
         ours, plain = np.median(rounds(kernels, 5 if X.size > 1e5 else 200), axis=1) / len(X)
         rows.setdefault("xpreg with Numba, time for one", []).append(duration(ours))
-        rows.setdefault("xpreg on plain NumPy", []).append(f"{figure(plain / ours)}x")
+        rows.setdefault("xpreg on plain NumPy", []).append(times(plain / ours))
         for name, (clock, takes_wide) in peers.items():
-            cell = f"{figure(clock(X, y, k) / ours)}x" if takes_wide or not is_wide else "not run"
+            cell = times(clock(X, y, k) / ours) if takes_wide or not is_wide else "not run"
             rows.setdefault(name, []).append(cell)
     return table(["", *cases], [[name, *cells] for name, cells in rows.items()])
 

@@ -9,23 +9,27 @@ from pathlib import Path
 import numpy as np
 
 import xpreg
-from measure import duration, figure, rounds, speedups, table, working_megabytes
+from measure import (
+    KERNELS,
+    duration,
+    figure,
+    ratio,
+    rounds,
+    sized,
+    speedups,
+    table,
+    times,
+    working_megabytes,
+)
 from workloads import WORKLOADS, covariances
 
 # label: (problems, candidates, true predictors, observations), type, direction
 OTHER_WORK = {
     "p = 4": ((200_000, 4, 2, 50), "float64", "both"),
-    "p = 25": ((40_000, 25, 4, 250), "float64", "both"),
-    "p = 100": ((4_000, 100, 7, 1_000), "float64", "both"),
-    "float32, p = 10": (WORKLOADS["small"], "float32", "both"),
-    "float32, p = 50": (WORKLOADS["medium"], "float32", "both"),
-    "backward, p = 10": ((50_000, 10, 3, 100), "float64", "backward"),
-    "backward, p = 50": ((2_000, 50, 5, 500), "float64", "backward"),
-    "backward, p = 200": ((40, 200, 10, 2_000), "float64", "backward"),
-    "backward, p = 800": ((2, 800, 20, 5_000), "float64", "backward"),
-    "dense, 9 of 10": ((50_000, 10, 9, 1_000), "float64", "both"),
-    "dense, 45 of 50": ((2_000, 50, 45, 2_000), "float64", "both"),
-    "dense, 180 of 200": ((40, 200, 180, 5_000), "float64", "both"),
+    "float32, p = 50": ((10_000, 50, 5, 500), "float32", "both"),
+    "backward, p = 10": ((25_000, 10, 3, 100), "float64", "backward"),
+    "backward, p = 200": ((20, 200, 10, 2_000), "float64", "backward"),
+    "dense, 45 of 50": ((1_000, 50, 45, 2_000), "float64", "both"),
 }
 
 
@@ -63,11 +67,10 @@ def _contenders(cov, n, direction="both"):
         "plain NumPy": partial(select, kernel="portable"),
     }
     expected = baseline(cov, n, direction)
+    allowed = 0 if cov.dtype == np.float64 else 1e-3  # float32 rounds some near-ties apart.
     for name, call in calls.items():
         differ = (call().selected != expected).any(axis=-1).mean()
-        if differ > (
-            0 if cov.dtype == np.float64 else 1e-3
-        ):  # float32 rounds some near-ties apart.
+        if differ > allowed:
             raise SystemExit(f"{name} disagrees with the baseline on {differ:.2%} of the problems")
     return calls
 
@@ -83,64 +86,55 @@ def _jitted(cov, n, kernel):
 
 def standard():
     """The table of the four standard workloads, and its ratios by row."""
-    ratios, times, memory = {}, [], {"compiled": [], "plain NumPy": []}
+    ratios, each, memory = {}, [], {"compiled": [], "plain NumPy": []}
     for batch, p, k, n in WORKLOADS.values():
-        cov = covariances(batch, p, k, n)
+        cov = covariances(sized(batch), p, k, n)
         c_code, calls = partial(baseline, cov, n), _contenders(cov, n)
-        calls["compiled, inside `jax.jit`"] = _jitted(cov, n, "compiled")
-        calls["pure XLA"] = _jitted(cov, n, "portable")
-        calls["reading the input once, 1 thread"] = partial(read_once, cov)
-        for name, call in calls.items():
-            paired = rounds([c_code, call], 3 if name == "pure XLA" else 9)
-            ratios.setdefault(name, []).append(speedups(paired)[0])
-        times.append(np.median(paired[0]) / batch)
         for name, sizes in memory.items():
             sizes.append(working_megabytes(calls[name]))
+        slow = {"plain NumPy": calls.pop("plain NumPy"), "pure XLA": _jitted(cov, n, "portable")}
+        calls["compiled, inside `jax.jit`"] = _jitted(cov, n, "compiled")
+        calls["reading the input once"] = partial(read_once, cov)
+        for race, repeats in (calls, 7), (slow, 3):
+            spent = rounds([c_code, *race.values()], repeats)
+            for name, x in zip(race, speedups(spent), strict=True):
+                ratios.setdefault(name, []).append(x)
+        each.append(np.median(spent[0]) / len(cov))
     header = ["", *(f"p = {p:,}" for _, p, _, _ in WORKLOADS.values())]
     rows = [["problems", *(f"{batch:,}" for batch, *_ in WORKLOADS.values())]]
-    rows += [["C, time for one", *map(duration, times)]]
-    rows += [[name, *(f"{figure(x)}x" for x in row)] for name, row in ratios.items()]
-    rows += [
-        [f"working memory, {name}", *(f"{figure(x)} MB" for x in row)]
-        for name, row in memory.items()
-    ]
-    return table(header, rows), ratios
+    rows += [["C, time for one", *map(duration, each)]]
+    rows += [[name, *map(times, row)] for name, row in ratios.items()]
+    rows += [[f"working MB, {name}", *map(figure, row)] for name, row in memory.items()]
+    return {"standard": table(header, rows), "ratios": ratios}
 
 
 def other_work():
     rows = []
     for label, ((batch, p, k, n), dtype, direction) in OTHER_WORK.items():
-        cov = covariances(batch, p, k, n).astype(dtype)
+        cov = covariances(sized(batch), p, k, n).astype(dtype)
         calls = _contenders(cov, n, direction)
-        times = rounds([partial(baseline, cov, n, direction), *calls.values()], 5)
-        rows.append(
-            [
-                label,
-                duration(np.median(times[0]) / batch),
-                *(f"{figure(x)}x" for x in speedups(times)),
-            ]
-        )
-    return table(["", "C, time for one", *calls], rows)
+        spent = rounds([partial(baseline, cov, n, direction), *calls.values()], 5)
+        rows.append([label, *map(times, speedups(spent))])
+    return table(["", *calls], rows)
 
 
 def criteria():
-    """Each criterion's time over that of an F threshold that takes about as many steps."""
+    """The range of each criterion's time over that of an F that takes about as many steps."""
     from scipy import stats
 
-    rows = []
-    for name in ("small", "medium"):
-        batch, p, k, n = WORKLOADS[name]
-        cov, df = covariances(batch, p, k, n), n - k - 2
-        like = {"p": stats.f.isf(0.05, 1, df), "aic": 2, "aicc": 2, "bic": np.log(n)}
-        for kernel in ("compiled", "portable"):
-            for label, counts in (("one n", n), ("n differs", n + np.arange(batch) % 21 - 10)):
-                select, row = partial(xpreg.stepwise_cov, cov, counts, kernel=kernel), []
-                for criterion, f in like.items():
-                    pair = [partial(select, criterion=criterion), partial(select, enter=f)]
-                    row.append(f"{speedups(rounds(pair, 9 if kernel == 'compiled' else 3))[0]:.2f}")
-                rows.append([f"p = {p}, {kernel}, {label}", *row])
-    return table(["", *(f'`"{name}"`' for name in like)], rows)
+    ratios = []
+    for batch, p, k, n in WORKLOADS["small"], WORKLOADS["medium"]:
+        cov = covariances(sized(batch), p, k, n)
+        like = {"p": stats.f.isf(0.05, 1, n - k - 2), "aic": 2, "aicc": 2, "bic": np.log(n)}
+        for kernel, part in zip(KERNELS, (cov, cov[: len(cov) // 10]), strict=True):
+            counts = n + np.arange(len(part)) % 21 - 10
+            select = partial(xpreg.stepwise_cov, part, counts, kernel=kernel)
+            ratios += [
+                ratio(partial(select, criterion=criterion), partial(select, enter=f))
+                for criterion, f in like.items()
+            ]
+    return f"{min(ratios):.2f} to {max(ratios):.2f}"
 
 
 if __name__ == "__main__":
-    print(standard()[0], other_work(), criteria(), sep="\n\n")
+    print(standard()["standard"], other_work(), criteria(), sep="\n\n")

@@ -1,20 +1,19 @@
 """The exhaustive search against R's leaps, raw data against raw data, on one thread.
 
 Usage: python subsets.py
-Both find the best subset of each size, and their sums of squares are compared. Times are CPU times.
+Both find the best subset of each size, and their sums of squares are compared.
 """
 
-import shutil
 import subprocess
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import xpreg
-from measure import duration, figure, table
+from measure import duration, rounds, sized, table, times
+from peers import r_has
 
 R_LOOP = """
 suppressMessages(library(leaps))
@@ -26,13 +25,13 @@ for (b in 1:{count}) {{
   colnames(X) <- 1:{p}
   rss[, b] <- regsubsets(X, Z[, {p} + 1, b], nvmax = {p}, really.big = TRUE)$ress[-1, 1]
 }}
-writeLines(format(c(sum((proc.time() - start)[1:2]), rss), digits = 17))
+writeLines(format(c((proc.time() - start)[[3]], rss), digits = 17))
 """
 
 
 def simulated(count, p, n=200):
     """Predictors that correlate as AR(0.5), a quarter of which have an effect."""
-    rng, i = np.random.default_rng(p), np.arange(p)
+    rng, i, count = np.random.default_rng(p), np.arange(p), sized(count)
     X = rng.standard_normal((count, n, p)) @ np.linalg.cholesky(0.5 ** abs(i[:, None] - i)).T
     beta = rng.permuted(np.tile(i < p // 4, (count, 1)), axis=1) * rng.uniform(0.3, 1, (count, p))
     return X, (X @ beta[..., None])[..., 0] + rng.standard_normal((count, n))
@@ -64,11 +63,6 @@ WORKLOADS = {
 }
 
 
-def has_leaps():
-    command = ["Rscript", "-e", "library(leaps)"]
-    return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
-
-
 def leaps(X, y):
     """R's time, and its least RSS of each size from 1."""
     count, n, p = X.shape
@@ -80,32 +74,23 @@ def leaps(X, y):
     return numbers[0], numbers[1:].reshape(count, p)
 
 
-def cpu_seconds(call):
-    """The median of five runs, after a warm-up."""
-    marks = []
-    for _ in range(6):
-        call()
-        marks.append(time.process_time())
-    return np.median(np.diff(marks))
-
-
 def race(name, with_leaps):
     X, y = WORKLOADS[name]()
     search = partial(xpreg.stepwise, X, y, direction="exhaustive", kernel="compiled", threads=1)
-    each, bic = cpu_seconds(partial(search, size="each")), cpu_seconds(search)
+    each, bic = np.median(rounds([partial(search, size="each"), search]), axis=1)
     row = [name, X.shape[2], duration(bic), duration(each)]
     if not with_leaps:
-        return [*row, "not installed", ""]
+        return [*row, "not installed"]
     seconds, rss = leaps(X, y)
     np.testing.assert_allclose(search(size="each").rss[:, 1:], rss, rtol=1e-8)
-    return [*row, duration(seconds), f"{figure(seconds / each)}x"]
+    return [*row, times(seconds / each)]
 
 
-def main():
-    header = ["problems", "p", "best by BIC", "each size", "leaps, each size", "ratio"]
-    with_leaps = has_leaps()
-    print(table(header, [race(name, with_leaps) for name in WORKLOADS]))
+def compare():
+    header = ["problems", "p", "best by BIC", "each size", "leaps over each size"]
+    with_leaps = r_has("leaps")
+    return table(header, [race(name, with_leaps) for name in WORKLOADS])
 
 
 if __name__ == "__main__":
-    main()
+    print(compare())
