@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import xpreg
-from measure import duration, rounds, sized, speedups, table, times
+from measure import duration, load_kernels, rounds, sized, speedups, table, times
 
 # label: rows, columns, responses, options
 CASES = {
@@ -37,6 +37,7 @@ def measure(n, p, responses, options):
 
 
 def compare():
+    load_kernels()
     header = ["", "one search", "`cross_validate`", "a loop over folds"]
     return table(header, [[label, *measure(*case)] for label, case in CASES.items()])
 

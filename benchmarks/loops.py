@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 import xpreg
-from measure import duration, rounds, sized, speedups, table, times
+from measure import duration, load_kernels, rounds, sized, speedups, table, times
 from workloads import data
 
 
@@ -37,7 +37,7 @@ def keys():
 
 
 def compare():
-    xpreg.stepwise(*data(1_000, 8, 2, 30), kernel="compiled")  # As on a machine in use.
+    load_kernels()
     rows = []
     for label, case in ("2,000 windows of 252 rows", windows), ("1,000 keys of 100 rows", keys):
         ours, *others = calls = case()

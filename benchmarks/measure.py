@@ -10,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from xpreg._kernels.numba import cache
+
 KERNELS = "compiled", "portable"
 
 
@@ -21,6 +23,12 @@ def is_quick():
 def sized(count):
     """A number of problems or rows, which a quick run cuts."""
     return max(count // 50, 1) if is_quick() else count
+
+
+def load_kernels():
+    """Make the default choice of kernel that of a process that has been at work for a while."""
+    for part in cache.PARTS:
+        cache.load(part, "float64")
 
 
 def seconds(call):

@@ -57,6 +57,7 @@ def best_subset(X, y, k):
 
 
 R_LOOP = """
+invisible(compiler::enableJIT(0))  # Or it would compile the loop inside the clock.
 X <- array(readBin("{folder}/X", "double", {n} * {p} * {count}), c({n}, {p}, {count}))
 Y <- matrix(readBin("{folder}/y", "double", {n} * {count}), {n})
 one <- function(b) {{ x <- X[, , b]; y <- Y[, b]; {call} }}

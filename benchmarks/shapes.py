@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 import xpreg
-from measure import figure, ratio, sized, table, times
+from measure import figure, load_kernels, ratio, sized, table, times
 from workloads import covariances
 
 rng = np.random.default_rng(0)
@@ -150,12 +150,6 @@ def over_floor(name, kernel):
         return None
     COMMON["kernel"] = kernel
     return ratio(*SHAPES[name][0](), repeats=3 if kernel == "portable" else 5)
-
-
-def load_kernels():
-    """Make the default choice of kernel that of a machine in use."""
-    subprocess.run([sys.executable, "-m", "xpreg", "compile"], capture_output=True, check=True)
-    xpreg.stepwise(*data(1_000, 30, 8), kernel="compiled")
 
 
 def compare():

@@ -17,6 +17,7 @@ from peers import r_has
 
 R_LOOP = """
 suppressMessages(library(leaps))
+invisible(compiler::enableJIT(0))
 Z <- array(readBin("{file}", "double", {n} * ({p} + 1) * {count}), c({n}, {p} + 1, {count}))
 rss <- matrix(0, {p}, {count})
 start <- proc.time()
