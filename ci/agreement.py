@@ -1,18 +1,21 @@
 """Compare every backend and kernel that runs here on many varied problems.
 
-Usage: python ci/agreement.py [--problems 1000000] [--dtype float64] [--only numpy,jax]
+Usage: python ci/agreement.py [--problems 100000] [--only numpy,jax] [kind ...]
 
-The reference is the portable kernel on NumPy. Another kernel *agrees* on a problem if it has the
-same status and path, and coefficients within what rounding allows. A disagreement is *explained*
-if the reference itself changes its answer when the input moves by a few units in the last place:
-then no answer is the right one at this precision. Anything else fails the run.
+Each kernel is compared with the portable one on NumPy, and that with an independent refit of a
+sample. Two answers *agree* if they have the same status and path, and coefficients within what
+rounding allows. A disagreement is *explained* if the portable kernel itself changes its answer as
+much when the input moves by a few units in the last place: then no answer is the right one at this
+precision. Anything else fails the run, as does an RSS from rows that is less exact than promised.
 """
 
 import argparse
 import os
 import sys
+import time
 import warnings
 from collections import Counter
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -21,24 +24,16 @@ os.environ.setdefault("JAX_ENABLE_X64", "1")
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 
 import pytest
+from agreement_cases import CASES
 
-import brute_force
 import xpreg
-from datasets import KINDS, covariance, spoil, varied
-from runners import RUNNERS, moves
+from runners import RUNNERS, Across, Runner, moves
+from xpreg._kernels.catalogue import KERNELS
 
-# share of the problems, rows, columns, options
-SETTINGS = [
-    (0.30, 32, 6, {}),
-    (0.20, 32, 10, {"direction": "backward", "criterion": "p"}),
-    (0.20, 32, 9, {"criterion": "aic", "force": [3]}),
-    (0.15, 16, 7, {"criterion": "bic", "start": "full"}),
-    (0.10, 8, 12, {"enter": 2, "remove": 1}),
-    (0.05, 64, 24, {"enter": 1, "exclude": [5]}),
-]
 BLOCK = 10_000
-SAMPLE = 16  # Problems in each block that are also refitted by brute force.
-ULPS = 8
+LEAST = 48  # The fewest problems in a batch.
+CLOSE = {"float64": 1e-9, "float32": 1e-3}
+COLUMNS = ["kernels", "problems", "refitted", "other choices", "other numbers", "unexplained"]
 
 
 def paths(result, length):
@@ -50,71 +45,67 @@ def same_choices(a, b):
     same = (
         (a.status == b.status) & (a.n_steps == b.n_steps) & (a.selected == b.selected).all(axis=-1)
     )
-    if a.path is None:
-        return same
+    if a.path is None:  # The kernels of the exhaustive search count different nodes.
+        return (a.status == b.status) & (a.selected == b.selected).all(axis=-1)
     length = max(a.path.variable.shape[-1], b.path.variable.shape[-1])
     return same & (paths(a, length) == paths(b, length)).all(axis=-1)
 
 
-def coefficient_error(coef, expected, cov):
+def coefficient_error(coef, expected, unit):
     """The largest difference in a standardised coefficient, relative to the largest of them."""
     with np.errstate(all="ignore"):
-        spread = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1).astype(float))
-        unit = spread[..., :-1] / spread[..., -1:]
         size = np.maximum(np.abs(expected * unit).max(axis=-1), 1)
-        return np.nan_to_num(np.abs((coef - expected) * unit).max(axis=-1) / size)
+        error = np.nan_to_num(np.abs((coef - expected) * unit).max(axis=-1) / size)
+    return np.where((np.isnan(coef) != np.isnan(expected)).any(axis=-1), np.inf, error)
 
 
-def is_unstable(rng, cov, n, options, observed_error=None):
+def is_unstable(batch, b, observed_error=None):
     """Whether rounding errors in the input alone change the reference's choices, or its numbers."""
-    shake = np.triu(rng.uniform(-ULPS, ULPS, (2000, *cov.shape))) * np.finfo(cov.dtype).eps
-    with np.errstate(invalid="ignore"):
-        spread = np.sqrt(cov.diagonal().astype(float))
-    shake = np.nan_to_num((shake + np.triu(shake, 1).mT) * spread * spread[:, None])
-    shake[0] = 0
-    result = xpreg.stepwise_cov((cov + shake).astype(cov.dtype), n, kernel="portable", **options)
+    result = batch.shaken(b)
     same = same_choices(result, result[:1])
     if observed_error is None:
         return not same.all()
-    return coefficient_error(result.coef[same], result.coef[0], cov).max() >= observed_error
+    errors = coefficient_error(result.coef[same], result.coef[0], batch.unit[b])
+    return errors.max() >= observed_error
 
 
-def compare(rng, runners, X, y, options, dtype, tally):
-    n, close = X.shape[1], {"float64": 1e-9, "float32": 1e-3}[dtype]
-    cov, mean = (x.astype(dtype) for x in covariance(X, y))
-    spoil(rng, cov)
-    traced = options | {"trace": True, "max_steps": 60}
-    reference = xpreg.stepwise_cov(cov, n, mean=mean, kernel="portable", **traced)
+def compare(rng, batch, runners, close, refitted):
+    """Yield a column of the report for each refit and disagreement, with where it arose."""
 
-    def judge(name, b, same, error):
-        verdict = "numbers" if same else "choices"
-        explained = is_unstable(rng, cov[b], n, traced, error if same else None)
-        tally[name][verdict if explained else "UNEXPLAINED"] += 1
-        tally["by kind"][f"{KINDS[b % len(KINDS)]} {verdict}"] += 1
-        if not explained:
-            print(f"unexplained {verdict}: {name}, {KINDS[b % len(KINDS)]} problem {b}, {options}")
+    def judge(who, b, same, error, rss_error):
+        where = f"{who}, problem {b}: same choices {same}, errors {error:.1e}, {rss_error:.1e}"
+        broken = same and rss_error > batch.promise
+        if broken or not same or error > close:
+            yield "other numbers" if same else "other choices", where
+            if broken or not is_unstable(batch, b, error if same else None):
+                yield "unexplained", where
 
-    for name, (runner, trace) in runners.items():
-        result = runner.stepwise_cov(cov, n, mean=mean, **traced | {"trace": trace})
-        same, error = (
-            same_choices(result, reference),
-            coefficient_error(result.coef, reference.coef, cov),
-        )
-        tally[name]["problems"] += len(cov)
-        for b in np.flatnonzero(~same | (error > close)):
-            judge(name, b, same[b], error[b])
+    reference = batch.solve(runners[0])
+    for runner in runners[1:]:
+        result = batch.solve(runner)
+        same = same_choices(result, reference)
+        error = coefficient_error(result.coef, reference.coef, batch.unit)
+        with np.errstate(all="ignore"):  # Each may be off by the promise, in opposite directions.
+            rss_error = np.abs(result.rss / reference.rss - 1) / 2
+        for b in np.flatnonzero(~same | (error > close) | (rss_error > batch.promise)):
+            yield from judge(runner, b, same[b], error[b], rss_error[b])
 
-    if dtype == "float64":
-        for b in rng.choice(np.flatnonzero(reference.ok), SAMPLE, replace=False):
-            if KINDS[b % len(KINDS)] != "faulty":
-                expected = brute_force.stepwise(X[b], y[b], **options)
-                same = moves(reference[b]) == [move[:2] for move in expected.moves]
-                error = coefficient_error(reference.coef[b], expected.coef, cov[b])
-                tally["brute force"]["problems"] += 1
-                if not same or error > close:
-                    judge("brute force", b, same, error)
+    for b in rng.permutation(np.flatnonzero(reference.ok))[: round(refitted * len(reference))]:
+        if expected := batch.refit(b):
+            got = reference[b]
+            same = np.array_equal(got.selected, expected.selected) and (
+                expected.moves is None or moves(got) == [move[:2] for move in expected.moves]
+            )
+            error = coefficient_error(got.coef, expected.coef, batch.unit[b])
+            # A perfect fit has an RSS of zero, where a refit's is rounding error.
+            exact = got.rss == 0 and expected.r2 == 1
+            yield "refitted", ""
+            yield from judge(
+                "refit", b, same, error, 0 if exact else abs(got.rss / expected.rss - 1)
+            )
 
 
+@cache
 def available(runner):
     try:
         runner.check_available()
@@ -124,30 +115,63 @@ def available(runner):
     return True
 
 
+def runners_of(kind, libraries):
+    """NumPy's kernels by name, the reference first, and then those of the other libraries."""
+    named = [
+        (Across if name == "across" else Runner)("numpy", KERNELS[name].family, name=name)
+        for name in kind.kernels
+    ]
+    # The CUDA kernel is an alternative to "serial", and takes neither groups nor subsets.
+    others = [
+        x for x in RUNNERS if x.library != "numpy" and ("serial" in kind.kernels or not x.fused)
+    ]
+    wanted = [x for x in named[1:] + others if not libraries or x.library in libraries]
+    return [named[0], *filter(available, wanted)]
+
+
+def run(name, problems, libraries, dtype):
+    """The counts for one kind of problem. Each batch has its own seed, so it can be made again."""
+    kind, start = CASES[name], time.perf_counter()
+    runners = runners_of(kind, libraries)
+    tally = Counter(kernels=len(runners))
+    count = max(round(kind.share * problems / len(kind.settings)), LEAST)
+    blocks = -(-count // BLOCK)
+    for i, make in enumerate(kind.settings):
+        make = make if dtype == "float64" else partial(make, dtype=dtype)
+        for block in range(blocks):
+            rng = np.random.default_rng([i, block])
+            tally["problems"] += count // blocks
+            batch = make(rng, count // blocks)
+            for column, where in compare(rng, batch, runners, CLOSE[dtype], kind.refitted):
+                tally[column] += 1
+                if column == "unexplained":
+                    print(f"UNEXPLAINED: {name}, setting {i}, block {block}, {where}", flush=True)
+    spent = time.perf_counter() - start
+    print(f"{name}, {dtype}, {spent:.0f} s: {', '.join(map(str, runners))}", flush=True)
+    return tally
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--problems", type=int, default=1_000_000)
-    parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
+    parser.add_argument("kinds", nargs="*", metavar="kind", help="; ".join(CASES))
+    parser.add_argument("--problems", type=int, default=100_000, help="the number of covariances")
     parser.add_argument("--only", help="libraries to compare, separated by commas")
     args = parser.parse_args()
+    if unknown := set(args.kinds) - set(CASES):
+        parser.error(f"there is no kind {min(unknown)!r}")
     warnings.simplefilter("ignore", xpreg.SelectionWarning)
-    wanted = [r for r in RUNNERS[1:] if not args.only or r.library in args.only.split(",")]
-    runners, rng = {str(r): (r, True) for r in filter(available, wanted)}, np.random.default_rng(0)
-    if "numpy-compiled" in runners:  # Narrow problems take another route when there is no trace.
-        runners["numpy-compiled, no trace"] = runners["numpy-compiled"][0], False
-    tally = {name: Counter() for name in [*runners, "brute force", "by kind"]}
-    for share, n, p, options in SETTINGS:
-        count = round(share * args.problems)
-        for start in range(0, count, BLOCK):
-            X, y = varied(rng, min(BLOCK, count - start), n, p)
-            compare(rng, runners, X, y, options, args.dtype, tally)
+    warnings.simplefilter("ignore", xpreg.DataWarning)
+    libraries, tallies = args.only and args.only.split(","), {}
+    for name in args.kinds or CASES:
+        tallies[name] = run(name, args.problems, libraries, "float64")
+        if name == "covariances":
+            tallies[f"{name}, float32"] = run(name, args.problems // 5, libraries, "float32")
 
-    by_kind, columns = tally.pop("by kind"), ["problems", "choices", "numbers", "UNEXPLAINED"]
-    print(f"\n{args.dtype:24}", *(f"{column:>12}" for column in columns))
-    for name, counts in tally.items():
-        print(f"{name:24}", *(f"{counts[column]:12,}" for column in columns))
-    print("disagreements by kind:", dict(by_kind) or "none")
-    return any(counts["UNEXPLAINED"] for counts in tally.values())
+    rows = [[name, *(f"{tally[x]:,}" for x in COLUMNS)] for name, tally in tallies.items()]
+    print()
+    for row in ["kind", *COLUMNS], ["---", *["--:"] * len(COLUMNS)], *rows:
+        print(f"| {' | '.join(row)} |")
+    return any(tally["unexplained"] for tally in tallies.values())
 
 
 if __name__ == "__main__":
