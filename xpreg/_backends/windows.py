@@ -28,7 +28,7 @@ from .._kernels.sums.spans import take
 from .._kernels.sums.windows import Series, Windows
 from . import probe
 
-STRETCH_CELLS = 5 * 2**18
+STRETCH_CELLS = 3 * 2**20
 """Cells of products in a stretch of windows, for the compiled part."""
 PORTABLE_STRETCH_CELLS = 2**19
 """The same for NumPy, which has several copies."""
@@ -86,7 +86,7 @@ def stretches(
     size = max(1, STRETCH_CELLS // cells)
     # The compiled part reads a window's worth of rows before each stretch, so that must be long.
     size = size - size % windows.length or max(size, windows.length // 4)
-    suits = library(like) == "numpy" and designs == batch and size * cells <= 16 * STRETCH_CELLS
+    suits = library(like) == "numpy" and designs == batch and size * cells <= 8 * STRETCH_CELLS
     if suits and _is_compiled(kernel, n * cells):
         runs = [slice(i, min(i + size, n)) for i in range(0, n, size)]
         in_block = windows.in_block + windows.length * (windows.position >= windows.length)

@@ -84,7 +84,8 @@ def _absent(
     tests = [arrays[name] > 0 for name in ("weights", "frequencies") if name in arrays]
     if drop_missing:
         exclude = arrays.get("exclude", np.zeros((1, X.shape[1]), bool))
-        in_play = cast(~namespace(exclude).any(exclude, axis=-2), like, "float32")
+        # Where `exclude` differs by key, a level counts as seen only in rows that all would keep.
+        in_play = cast(~namespace(exclude).all(exclude, axis=-2), like, "float32")
         tests += [arrays["y"] == arrays["y"], in_play @ cast(np.isnan(X).T, like, "float32") == 0]
     like = next((x for x in tests if not is_concrete(x)), np.empty(0))
     kept = cast(np.ones(len(X)), like, "bool")
