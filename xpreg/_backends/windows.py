@@ -30,7 +30,7 @@ from . import probe
 
 STRETCH_CELLS = 3 * 2**20
 """Cells of products in a stretch of windows, for the compiled part."""
-PORTABLE_STRETCH_CELLS = 2**19
+PORTABLE_STRETCH_CELLS = 2**21
 """The same for NumPy, which has several copies."""
 DEVICE_STRETCH_CELLS = 2**25
 """The same for other libraries, where each operation has a high fixed cost."""

@@ -110,7 +110,7 @@ def _totals(x: Array, windows: Windows, decay: float) -> Array:
         total, end = np.cumsum(x, axis=0), np.arange(len(x))  # Counts subtract exactly.
         return total - (total - x)[end - np.minimum(windows.position, windows.length - 1)]
     forward, backward = _keeps(windows)
-    newer = _running(x, _column(forward * decay, x), windows)
+    newer = _running(1.0 * x, _column(forward * decay, x), windows)
     aged = _flip(x * _column(decay ** _age(windows), x))
     older = _flip(_running(aged, _column(backward[::-1], x), windows))
     older = take(older, np.maximum(np.arange(x.shape[0]) - windows.length + 1, 0), 0)
@@ -149,9 +149,8 @@ def _times(factor: Array, x: Array) -> Array:
 
 
 def _running(x: Array, keep: Array, windows: Windows) -> Array:
-    """``total[t] = keep[t] * total[t - 1] + x[t]``."""
+    """``total[t] = keep[t] * total[t - 1] + x[t]``. It may overwrite `x`."""
     if isinstance(x, np.ndarray) and x[0].size >= _LOOP_CELLS:
-        x = x.copy()
         for t, share in enumerate(keep.ravel().tolist()):
             if t and share:
                 x[t] += x[t - 1] if share == 1 else share * x[t - 1]
@@ -278,11 +277,24 @@ def stretches(data: Series, windows: Windows, size: int) -> Iterator[tuple[slice
         if olders:
             older, centre = next(olders), centre._replace(keep=_column(share[at], centre.weight))
             terms = zip(products, older.products, _between(older.centre, centre), strict=True)
-            products = [new + _times(centre.keep, old) + more for new, old, more in terms]
+            products = [_added(more, new, old, centre.keep) for new, old, more in terms]
             centre = _after(older.centre, centre)
         (xx, xy, yy), (x, y) = products, (mean.origin + mean.shift for mean in centre[2:])
         run = slice(start, stop)
         yield run, as_sums(data, run, xx, xy, yy[..., 0], x, y[..., 0], centre.weight[..., 0])
+
+
+def _added(total: Array, newer: Array, older: Array, share: Array) -> Array:
+    """``total + newer + _times(share, older)``; on NumPy, in the memory of those it is given."""
+    if not isinstance(total, np.ndarray):
+        return total + newer + _times(share, older)
+    share = share.ravel()
+    older[share == 0] = 0
+    if not ((share == 0) | (share == 1)).all():
+        older *= _column(share, older)
+    total += newer
+    total += older
+    return total
 
 
 def as_sums(data: Series, run: slice, *parts: Array) -> Sums:
