@@ -37,6 +37,7 @@ SECTIONS = {
     "subsets": ("subsets", "compare"),
     "loops": ("loops", "compare"),
     "cross_validation": ("cross_validation", "compare"),
+    "qr": ("qr", "compare"),
     "precision": ("precision", "compare"),
     "shortcuts": ("shortcuts", "compare"),
     "scale": ("scale", "layouts"),

@@ -1,9 +1,7 @@
 """Time QR updates against refits and against SciPy, and count correct digits on NIST's data.
 
-    OPENBLAS_NUM_THREADS=1 python benchmarks/qr.py
-
 Each timing is the least CPU time of several, which other load disturbs less than it does the clock;
-so run with one BLAS thread. It starts from a finished factorisation. The column dropped is the
+BLAS has one thread. It starts from a finished factorisation. The column dropped is the
 first, which takes the most rotations.
 """
 
@@ -15,8 +13,10 @@ from pathlib import Path
 
 import numpy as np
 from scipy.linalg import qr, qr_delete, qr_insert, solve_triangular
+from threadpoolctl import threadpool_limits
 
 import xpreg
+from measure import figure, sized, table
 
 
 def best_times(calls, repeats):
@@ -31,9 +31,7 @@ def best_times(calls, repeats):
 
 
 def print_table(title, header, rows):
-    print(f"\n{title}\n")
-    for row in [header, ["---"] * len(header), *rows]:
-        print(f"| {' | '.join(row)} |")
+    print(f"\n{title}\n\n{table(header, rows)}")
 
 
 def print_times(title, add, drop):
@@ -83,7 +81,12 @@ def one_large(rng, n=20_000, p=30):
 
     add = measure(partial(model.add_variable, x), partial(scipy_add, q, r, x), np.c_[X, x])
     drop = measure(partial(model.drop_variable, 0), partial(scipy_drop, q, r), X[:, 1:].copy())
-    print_times(f"One problem, n = {n:,} and p = {p}", add, drop)
+    return add, drop
+
+
+def by_collinearity(rng, n=20_000, p=30):
+    X, x, y = rng.standard_normal((n, p)), rng.standard_normal(n), rng.standard_normal(n)
+    model = xpreg.fit(X, y)
 
     def explained(r2):
         column = math.sqrt(r2) * X[:, 0] + math.sqrt(1 - r2) * x
@@ -115,13 +118,30 @@ def many_small(rng, count=10_000, n=50, p=8):
     with_x = [(*factor, column) for factor, column in zip(factors, x, strict=True)]
     add = measure(partial(model.add_variable, x), scipy_add, with_x)
     drop = measure(partial(model.drop_variable, 0), scipy_drop, factors)
-    print_times(f"{count:,} problems, n = {n} and p = {p}", add, drop)
+    return add, drop
+
+
+def compare():
+    """The others' times over xpreg's, in brief."""
+    rng, rows = np.random.default_rng(0), []
+    with threadpool_limits(1):
+        add, drop = one_large(rng)
+        cases = [("n = 20,000, p = 30", "SciPy", (add, drop))]
+        cases += [("10,000 of n = 50, p = 8", "SciPy loop", many_small(rng, sized(10_000)))]
+    for label, scipys, both in cases:
+        for name, row in (
+            (scipys, label),
+            (f"{scipys}, `check_finite=False`", "`check_finite=False`"),
+        ):
+            rows.append([row, *(f"{figure(x[name] / x['xpreg'])}x" for x in both)])
+    fit = add["refit by `xpreg.fit`"] / add["refit by `numpy.linalg.lstsq`"]
+    return {"qr": table(["", "add", "drop"], rows), "fit_over_lstsq": figure(fit)}
 
 
 def nist():
     rows = []
     sets = runpy.run_path(str(Path(__file__).parents[1] / "tests/support/nist.py"))["SETS"]
-    for name, (X, y, table, _, intercept) in sorted(sets.items()):
+    for name, (X, y, published, _, intercept) in sorted(sets.items()):
         A = with_ones(X) if intercept else X
 
         rng = np.random.default_rng(0)
@@ -134,7 +154,7 @@ def nist():
         estimates = [np.append(m.intercept, m.coef)[not intercept :] for m in models]
         estimates += [solved(*np.linalg.qr(A), y), np.linalg.lstsq(A, y)[0]]
 
-        certified = table[:, 0]
+        certified = published[:, 0]
         errors = np.abs((estimates - certified) / certified).max(axis=1).clip(1e-15, 1)
         rows.append([name, *(f"{abs(d):.1f}" for d in np.log10(errors))])
     header = ["", "`fit`", "adds", "adds and drops", "`numpy.linalg.qr`", "`numpy.linalg.lstsq`"]
@@ -142,6 +162,9 @@ def nist():
 
 
 if __name__ == "__main__":
-    one_large(np.random.default_rng(0))
-    many_small(np.random.default_rng(1))
+    rng = np.random.default_rng(0)
+    with threadpool_limits(1):
+        print_times("One problem, n = 20,000 and p = 30", *one_large(rng))
+        by_collinearity(rng)
+        print_times("10,000 problems, n = 50 and p = 8", *many_small(rng))
     nist()

@@ -23,7 +23,7 @@ from measure import (
     times,
     working_megabytes,
 )
-from workloads import WORKLOADS, coefficients, covariances, data
+from workloads import WORKLOADS, coefficients, covariances, data, mixing
 
 
 def _time_and_memory(call):
@@ -56,6 +56,14 @@ def separate_data_sets(kernel):
     return {"4,000 data sets, n = 500, p = 50 (816 MB)": cell}
 
 
+def traits(kernel):
+    rng, root = np.random.default_rng(0), mixing(1000)
+    z = rng.standard_normal((100, 1000)) @ root.T + 8 * (corr := root @ root.T)[:100]
+    call = partial(xpreg.stepwise_z, z, corr, 50_000, kernel=kernel)
+    call()
+    return {"`stepwise_z`, 100 traits, p = 1,000: working MB": figure(working_megabytes(call))}
+
+
 def growing_batch(kernel):
     batch, p, k, n = WORKLOADS["small"]
     cov = covariances(sized(batch), p, k, n)
@@ -80,9 +88,12 @@ def interruption(kernel):
     return {"from Ctrl-C to the prompt": duration(time.perf_counter() - start - 1)}
 
 
+LAYOUTS = many_responses, wide_design, separate_data_sets, traits, growing_batch, interruption
+
+
 def layouts():
     rows = []
-    for function in many_responses, wide_design, separate_data_sets, growing_batch, interruption:
+    for function in LAYOUTS:
         compiled, portable = (in_new_process(function, kernel) for kernel in KERNELS)
         rows += [[name, compiled[name], portable[name]] for name in compiled]
     return table(["", "compiled", "plain NumPy"], rows)
