@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import combinations
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from precise import Precise
 ULPS = 8
 TRACED = {"trace": True, "max_steps": 60}
 ROWS_TOL = 1e-14  # From rows, the limit on collinearity is that of the search by QR.
-TIE = 1e-9
+SUBSETS_TOL, TIE = 1e-10, 1e-9
 
 
 class Batch(NamedTuple):
@@ -197,10 +198,26 @@ def subsets(rng, count, n, p, **options):
     return _from_rows(rng, *varied(rng, count, n, p), options, _every_subset)
 
 
-def _every_subset(X, y, direction, criterion="bic", hierarchy=None, **options):
+def _all_groups(fits, groups, hierarchy):
+    """Like `all_models`, but a column is aliased already at a pivot of `SUBSETS_TOL`."""
+    terms, X, models = sorted(set(groups)), fits.unit, []
+    for chosen in (set(x) for k in range(len(terms) + 1) for x in combinations(terms, k)):
+        if all(chosen >= set(parts) for term, parts in hierarchy.items() if term in chosen):
+            columns = []
+            for j in np.flatnonzero(np.isin(groups, list(chosen))):
+                if brute_force_subsets.residual(X[:, columns], X[:, j]) > SUBSETS_TOL:
+                    columns.append(j)
+            rss, barred = fits.rss(columns), columns and fits.inflation(columns) > 1 / SUBSETS_TOL
+            models.append((rss if rss > 1e-20 else 0, columns, barred))
+    return sorted(models, key=lambda model: len(model[1]))
+
+
+def _every_subset(X, y, direction, criterion="bic", **options):
     fits = brute_force.Fits(X, y)
-    pairs = [(outer, inner) for outer, parts in (hierarchy or {}).items() for inner in parts]
-    models = brute_force_subsets.all_models(fits.unit[:, :-1], y, hierarchy=pairs, **options)
+    if "groups" in options:
+        models = _all_groups(fits, **options)
+    else:
+        models = brute_force_subsets.all_models(fits.unit[:, :-1], y, **options)
     _, columns, _ = brute_force_subsets.best(models, len(y), criterion)
     selected, rss = np.isin(np.arange(X.shape[1]), columns), fits.rss(columns) * fits.tss
     coef, r2 = fits.table(columns)[0], 1 - fits.rss(columns)
