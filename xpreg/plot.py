@@ -1,4 +1,4 @@
-"""Plots of results. They need Matplotlib: ``pip install 'xpreg[plot]'``."""
+"""Plots of results. They need Matplotlib, which the extra ``plot`` installs."""
 
 import numpy as np
 

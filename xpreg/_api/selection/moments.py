@@ -213,6 +213,16 @@ def moments(
 
     The arguments are those of `stepwise`.
 
+    Notes
+    -----
+    Every column of a table is read, so drop identifiers and dates first. Text may have 100 levels
+    in a part and 1,000 in all, however few the rows. Text that is mostly numbers or dates is
+    refused by `Moments.stepwise`, which sees the levels of all the parts, and gives any
+    `DataWarning`.
+
+    Runs of a `dim` merge if their grids are equal. The moments of windows do not merge, nor do
+    those with ``missing="mean"``.
+
     Examples
     --------
     >>> import numpy as np, xpreg

@@ -28,6 +28,12 @@ class Path(Record):
     df : array (..., steps)
         The numerator's df in that F ratio: 1 for a single column, and for a group the change in
         the model's rank; 0 past the end.
+
+    Notes
+    -----
+    A group that the rest of the model spans is dropped with an F of NaN. A pickle of format 1 has
+    no ``df``, so a group's is worked out from its F and the RSS. It is NaN where that cannot be
+    done, as for a first move from a model that is not empty.
     """
 
     variable: Array

@@ -77,6 +77,15 @@ class Selection(Record):
         What really ran.
     names : tuple of str, or None
         The names of the p columns, if they came from a table. A dummy is called "column[level]".
+
+    Notes
+    -----
+    `f_ratio` is NaN for a column that the search tried and `tol` refused. One that would inflate
+    another's variance too much keeps its F if the search had no reason to try it. A group's is NaN
+    if it adds no rank.
+
+    To a type checker the fields are arrays with what NumPy, JAX and CuPy have in common.
+    ``np.asarray`` gives one NumPy's own type.
     """
 
     selected: Array
@@ -267,6 +276,20 @@ class Selection(Record):
             Of all p columns, with zeros for those not chosen. It follows the search's `intercept`
             and `missing`, and a problem that failed stays failed.
 
+        Notes
+        -----
+        - Columns that were not chosen have NaN in ``vif``, and do not set ``COLLINEAR``. To add one
+          by name, drop it first.
+        - Only gaps in chosen columns delete rows, so n may be larger than the search's. A level
+          that the search never saw counts as a gap. A refit takes no frequencies.
+        - After ``size="each"``, rows with fewer batch axes than the result gain that of the sizes.
+          Under ``jax.jit``, add it yourself, as in ``y[..., None, :]``.
+        - A batch of keys or windows is refused. Refit one on its own rows, as in
+          ``result.loc[key].refit(X[rows], y[rows])``.
+        - A lazy result is computed, and X and y must be in memory.
+        - A problem costs O(nk² + p log p), where k is the size of the batch's largest model, or
+          ``min(n, p)`` under ``jax.jit``.
+
         Examples
         --------
         >>> import xpreg
@@ -292,6 +315,13 @@ class Selection(Record):
         str
             Text, which a notebook shows as HTML.
 
+        Notes
+        -----
+        The path, coefficients and groups stop at 100 rows, and other tables at 20. A batch has a
+        line for each named response, for each key, or for each window at which the model changes,
+        and its shares are of the problems that did not fail. Names are escaped, in text and in
+        HTML.
+
         Examples
         --------
         >>> import xpreg
@@ -315,6 +345,11 @@ class Selection(Record):
             is its ``"(intercept)"``, if it has one. A batch also has ``problem``, the index
             (``problem_0``, ``problem_1``, ... for several axes), and ``response`` if y had names.
             Keys, and the label of each window's last row, have columns under their own names.
+
+        Notes
+        -----
+        A search with a ``size`` has a column of that name. A dummy has its group's F and p. The
+        intercept's are NaN if its standard error is 0.
 
         Examples
         --------

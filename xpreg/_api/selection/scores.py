@@ -50,6 +50,12 @@ def stepwise_z(z: Any, corr: Any, n: Any, **options: Unpack[Options]) -> Selecti
     Selection
         With standardised coefficients. Faults are reported as by `stepwise`.
 
+    Notes
+    -----
+    `corr` holds signed correlations, for the alleles that `z` counts. Labelled `z` and `corr` must
+    have the same labels, and a labelled `n` is matched to the traits. An `n` for each variable is
+    refused. Leave out a variable that has no score with `exclude`.
+
     Examples
     --------
     >>> import xpreg

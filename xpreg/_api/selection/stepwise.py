@@ -100,6 +100,44 @@ def stepwise(
     DataWarning
         If the input is legal, but probably not what was meant. The summary repeats it.
 
+    Notes
+    -----
+    **Types.** The work is in float32 if X and y are float32, or narrower floats, or a mix of those
+    with integers of up to 16 bits. Otherwise it is in float64. Complex numbers are refused, masked
+    cells and nulls are missing, and no input is written to. With a 2-D X, a y of shape (n, 1) is
+    one response.
+
+    **Weights.** The scale of precisions does not change the model. In float32, a weight under
+    1.2e-38 adds nothing to the sums, and still counts in n. If a problem's largest weight is
+    outside 5e-20 to 2e19, NumPy's weights move the work to float64; where they cannot, they give
+    ``BAD_WEIGHTS``. A frame of weights, or a series of thresholds, goes with the responses by
+    position, and is refused if its labels contradict that.
+
+    **Picking columns.** An integer is always a position. Labels become text, so the label 2 is
+    picked by "2", and the position 2 is refused if another column has that label. A mask may be a
+    series, labelled in the columns' order. A null is an error, but in `groups` it leaves its column
+    on its own. Groups need not be adjacent, and are the same for all problems.
+
+    **Hierarchy.** The parts of a part count too, and a circle is an error. A forced or starting
+    term follows its parts in, and stays out if one finds no room. `max_features` sheds only terms
+    that are free to leave.
+
+    **Sizes and subsets.** On the path to a `size`, groups are ranked by "f" or "p", and a forward
+    search passes over one that does not fit. An exhaustive search has no steps, and `tol` bars a
+    subset whole. These are refused:
+
+    - with "exhaustive": `start`, `enter`, `remove`, `trace`, and "f" or "p" without a `size`;
+    - with `size`: ``direction="both"``, `enter` and `remove`;
+    - with ``size="each"``: `trace`, the bootstrap and scikit-learn.
+
+    **Keys, windows and grids.** Keys cannot be traced or lazy. Numbers and times stay what they
+    are, and a time with a zone keeps its local reading; other objects become text, and categories
+    sort by value. Windows are labelled by the index of X, with a period as the time at which it
+    starts. With `by` there is still a window for each row, in the table's order. A window with a
+    `halflife` is the plain call whose `frequencies` are the decay, scaled to add up to n. With
+    `dim`, the batch axes are y's other dimensions, and then any that only X or the weights have.
+    The axis of ``size="each"`` always comes last.
+
     Examples
     --------
     >>> import numpy as np, xpreg
@@ -152,6 +190,17 @@ def stepwise_cov(
     -------
     Selection
         In the library and on the device of the input. Faults are reported as by `stepwise`.
+
+    Notes
+    -----
+    A stepwise search of single columns reads the diagonal, the response's row and column, and the
+    row of each column that it tries. Groups and exhaustive searches read and check the whole
+    matrix, but for excluded and constant columns.
+
+    Labels on a frame's rows, and on `mean`, must be in the order of its columns. Where there are
+    gaps, pandas computes each covariance from other rows, and the matrix may be indefinite: drop
+    incomplete rows first, or raise `tol` as the error suggests. A float32 matrix must have been
+    centred to within 2 eps for a constant column to be known as one.
 
     Examples
     --------
