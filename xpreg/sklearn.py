@@ -127,6 +127,10 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
         self.kernel = kernel
         self.threads = threads
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A parameter that a pickle from an earlier release lacks takes its default."""
+        super().__setstate__(StepwiseRegressor().get_params() | state)
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose the features, and fit them.
 

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -7,6 +9,7 @@ from datasets import HALD_X, HALD_Y, regression
 
 pytest.importorskip("sklearn")
 
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -156,3 +159,11 @@ def test_bad_settings_are_refused_by_fit():
     ]:
         with pytest.raises(ValueError, match=message):
             StepwiseRegressor(**options).fit(HALD_X, HALD_Y)
+
+
+def test_an_estimator_stored_without_the_later_parameters_can_be_shown_and_fitted_again():
+    stored = StepwiseRegressor(criterion="bic").fit(HALD_X, HALD_Y)
+    del stored.size, stored.hierarchy
+    model = pickle.loads(pickle.dumps(stored))
+    assert repr(model) == "StepwiseRegressor(criterion='bic')"
+    assert_array_equal(clone(model).fit(HALD_X, HALD_Y).coef_, model.coef_)
