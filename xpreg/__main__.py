@@ -10,7 +10,7 @@ from pathlib import Path
 
 from . import __version__, backends
 from ._backends import probe
-from ._backends.blocks.workers import usable_cores
+from ._backends.request import usable_cores
 from ._kernels.numba import cache
 
 _MOST_PROCESSES = 4  # Each compiler takes about 300 MB.

@@ -83,10 +83,7 @@ def test_a_long_history_is_folded(scratches):
 
 @pytest.mark.parametrize("options", [{}, {"force": [1, 2, 3]}, {"tol": 0.1}])
 def test_a_lenient_rule_passes_over_the_same_columns(options, monkeypatch):
-    select, lockstep = dispatch.select, KERNELS["lockstep"]
-    monkeypatch.setitem(
-        KERNELS, "lockstep", lockstep._replace(supports=lockstep.supports | {"lenient"})
-    )
+    select = dispatch.select
     monkeypatch.setattr(
         dispatch, "select", lambda *a: select(*a[:2], replace(a[2], lenient=True), *a[3:])
     )

@@ -9,8 +9,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..request import usable_cores as usable_cores
-
 Task = TypeVar("Task")
 
 

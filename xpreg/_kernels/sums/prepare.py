@@ -6,14 +6,12 @@ import numpy as np
 
 from ..._arrays import Array, device, namespace
 from ..._status import NONFINITE
-from ..problem.inputs import INPUTS, Grid
+from ..problem.inputs import Grid
 from ..problem.problems import Columns, Gram, Problems
 from ..problem.rule import Rule, least_square
 from ..problem.thresholds import Quantile, thresholds
 from .moments import Sums
 from .sources import SOURCES, Reading
-
-EXACT = {name: x.dtype for name, x in INPUTS.items() if x.dtype}
 
 
 def prepare(
