@@ -44,3 +44,6 @@ class TracedLoops(Loops):
 
     def largest(self, counts: Array, bound: int) -> int:
         return bound
+
+    def smallest(self, counts: Array) -> int:
+        return 0

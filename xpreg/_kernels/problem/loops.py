@@ -59,3 +59,7 @@ class Loops:
     def largest(self, counts: Array, bound: int) -> int:
         """A length that covers all of `counts`: their maximum if it can be read, or `bound`."""
         return min(max(int(namespace(counts).max(counts)), 1), bound)
+
+    def smallest(self, counts: Array) -> int:
+        """A length that none of `counts` is below: their minimum if it can be read, or 0."""
+        return int(namespace(counts).min(counts))

@@ -168,6 +168,8 @@ def _empty_models(
         ),
         position=xp.full(shrink.shape, rule.p, dtype=problems.design.dtype, device=device(shrink)),
         rounding=xp.concat([rounding[:, :-1] * shrink**2, rounding[:, -1:]], axis=1),
+        beta=xp.zeros_like(shrink),
+        inflation=xp.zeros_like(shrink),
     )
     centre = None if before.centre is None else before.centre * shrink
     return problems, before._replace(scale=before.scale * shrink, centre=centre), model

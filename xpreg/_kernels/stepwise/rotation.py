@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..._arrays import Array, device, map_fields, namespace
 from ..problem.loops import Loops
-from ..problem.shortcuts import Cells
+from ..problem.shortcuts import Cells, surely
 from .trials import Model, Proposal, Trial, Trials, repeated, where_each
 
 
@@ -19,6 +19,8 @@ class Rotated(NamedTuple):
     table: Array  # (B, m, p + 1), with the response last
     position: Array  # (B, p): each column's place in the triangle; p if it is outside the model
     rounding: Array  # (B, p + 1): the sum of squares that each column's own rounding could make
+    beta: Array  # (B, p): the coefficients; zeros outside the model
+    inflation: Array  # (B, p): the diagonal of inv(X'X); likewise
 
 
 def reflect(table: Array, column: Array, top: Array) -> Array:
@@ -29,7 +31,9 @@ def reflect(table: Array, column: Array, top: Array) -> Array:
     norm, head = xp.sqrt(xp.vecdot(x, x)), xp.sum(xp.where(is_head, x, 0.0), axis=-1)
     v = xp.where(is_head, (head + xp.where(head < 0, -norm, norm))[:, None], x)
     tau = xp.where(norm > 0, 1 / (norm * (norm + xp.abs(head))), 0.0)
-    return table - (v * tau[:, None])[:, :, None] * (v[:, None, :] @ table)
+    reflected = (v * -tau[:, None])[:, :, None] * (v[:, None, :] @ table)
+    reflected += table
+    return reflected
 
 
 def move(model: Rotated, k: Array, moving: Array, loops: Loops) -> Rotated:
@@ -39,13 +43,40 @@ def move(model: Rotated, k: Array, moving: Array, loops: Loops) -> Rotated:
     adding, dropping = (moving & (place == p))[:, None], (moving & (place < p))[:, None]
     hot = xp.arange(p, device=device(k)) == k[:, None]
     column = _columns(model.table, k[:, None])[:, :, 0]
-    table = reflect(model.table, xp.where(adding, column, 0.0), size)
+    top = loops.smallest(size)  # The rows above it stay as they are.
+    table = reflect(model.table[:, top:, :], xp.where(adding, column[:, top:], 0.0), size - top)
+    table = xp.concat([model.table[:, :top, :], table], axis=1)
 
     later = dropping & (position > place[:, None]) & (position < p)
     position = xp.where(later, position - 1, position)
     position = xp.where(hot & adding, size[:, None], xp.where(hot & dropping, p, position))
-    model = Rotated(table, position, model.rounding)
-    return loops.switch(xp.any(dropping), (lambda x: x, lambda x: _retriangulate(x, loops)), model)
+    branches = lambda x: _after_adds(x, adding, loops), lambda x: _after_drops(x, loops)
+    return loops.switch(xp.any(dropping), branches, model._replace(table=table, position=position))
+
+
+def _after_adds(model: Rotated, added: Array, loops: Loops) -> Rotated:
+    """The inverse of a triangle that has grown has one more column, and keeps the others."""
+    xp, (triangle, _, live) = namespace(added), _triangle(model, loops)
+    last = xp.arange(live.shape[1], device=device(live)) == _size(model)[:, None] - 1
+    beta, squares = _solve(model, triangle, live, (last & added)[:, :, None])
+    return model._replace(beta=beta, inflation=model.inflation + squares)
+
+
+def _after_drops(model: Rotated, loops: Loops) -> Rotated:
+    xp, model = namespace(model.table), _retriangulate(model, loops)
+    triangle, _, live = _triangle(model, loops)
+    eye = xp.eye(live.shape[1], dtype=xp.bool, device=device(live))
+    beta, inflation = _solve(model, triangle, live, xp.broadcast_to(eye, triangle.shape))
+    return model._replace(beta=beta, inflation=inflation)
+
+
+def _solve(model: Rotated, triangle: Array, live: Array, units: Array) -> tuple[Array, Array]:
+    """The coefficients; and the squares in each row of some columns of the triangle's inverse."""
+    xp = namespace(triangle)
+    right = xp.where(live[:, :, None], model.table[:, : live.shape[1], -1:], 0.0)
+    solved = xp.linalg.solve(triangle, xp.concat([right, xp.astype(units, right.dtype)], axis=2))
+    inverse = solved[:, :, 1:]
+    return _by_column(model, solved[:, :, 0]), _by_column(model, xp.vecdot(inverse, inverse))
 
 
 def _retriangulate(model: Rotated, loops: Loops) -> Rotated:
@@ -63,11 +94,14 @@ def vectors(model: Rotated, loops: Loops) -> tuple[Array, Array, Array]:
     those of a perfect fit, and the coefficients that such a fit does not need.
     """
     xp, p, size = namespace(model.table), model.position.shape[1], _size(model)
-    below = xp.arange(model.table.shape[1], device=device(size)) >= size[:, None]
-    residuals = xp.where(below[:, :, None], model.table, 0.0)
+    top = loops.smallest(size)
+    below = xp.arange(top, model.table.shape[1], device=device(size)) >= size[:, None]
+    residuals = model.table[:, top:, :]
+    if not surely(below, lambda: xp.all(below)):
+        residuals = xp.where(below[:, :, None], residuals, 0.0)
     squares = xp.sum(residuals * residuals, axis=1)
     products = (residuals[:, :, p:].mT @ residuals)[:, 0, :p]
-    beta, inflation = _coefficients(model, loops)
+    beta, inflation = model.beta, model.inflation
 
     level = rounding_of_fit(model, beta)[:, None]
     perfect, inside = squares[:, p:] <= level, model.position < p
@@ -107,17 +141,6 @@ def _by_column(model: Rotated, x: Array) -> Array:
     return xp.where(inside, xp.take_along_axis(x, xp.where(inside, model.position, 0), axis=1), 0.0)
 
 
-def _coefficients(model: Rotated, loops: Loops) -> tuple[Array, Array]:
-    """The coefficients and the diagonal of inv(X'X), (B, p); zeros outside the model."""
-    xp, (triangle, _, live) = namespace(model.table), _triangle(model, loops)
-    k = triangle.shape[1]
-    eye = xp.broadcast_to(xp.eye(k, dtype=triangle.dtype, device=device(live)), triangle.shape)
-    right = xp.where(live[:, :, None], model.table[:, :k, -1:], 0.0)
-    solved = xp.linalg.solve(triangle, xp.concat([right, eye], axis=2))
-    inverse = solved[:, :, 1:]
-    return _by_column(model, solved[:, :, 0]), _by_column(model, xp.vecdot(inverse, inverse))
-
-
 def _triangle(model: Rotated, loops: Loops) -> tuple[Array, Array, Array]:
     """`_block`, with exact zeros below the diagonal and the identity beyond the model."""
     block, order, live = _block(model, loops)
@@ -137,6 +160,8 @@ def _block(model: Rotated, loops: Loops, spare: int = 0) -> tuple[Array, Array, 
 
 def _columns(table: Array, which: Array) -> Array:
     xp, shape = namespace(table), (*table.shape[:2], which.shape[1])
+    if shape[0] == 1:  # Several times faster.
+        return xp.take(table, which[0, :], axis=2)
     return xp.take_along_axis(table, xp.broadcast_to(which[:, None, :], shape), axis=2)
 
 
