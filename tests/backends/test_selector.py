@@ -4,8 +4,10 @@ import time
 from collections import defaultdict
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
+import xpreg
 from xpreg._api.arguments.columns import Columns
 from xpreg._api.arguments.options import parse
 from xpreg._backends import probe, selector
@@ -141,3 +143,23 @@ def test_work_that_only_a_compiled_kernel_can_do(caplog):
         choice(many, obstacle="numba is missing")
     with pytest.raises(ValueError, match="give a small max_features or size"):
         choice(work(1, 2000, direction="exhaustive"))
+
+
+@pytest.mark.parametrize("how", ["dask", "jax", pytest.param("jit", marks=pytest.mark.slow)])
+def test_the_result_names_the_portable_kernel_that_reads_a_design_in_place(how, state, monkeypatch):
+    state["loaded"] = True
+    monkeypatch.setattr(probe, "is_imported", lambda _: True)
+    pytest.importorskip("numba")
+    X = np.random.default_rng(0).standard_normal((400, 1000))
+    y = X[:, 3] + np.cos(np.arange(400))
+
+    def search(X, y):
+        return xpreg.stepwise(X, y, enter=30, remove=30)
+
+    if how == "dask":
+        result = search(pytest.importorskip("dask.array").from_array(X), y)
+    else:
+        jax = pytest.importorskip("jax")
+        result = (jax.jit(search) if how == "jit" else search)(jax.numpy.asarray(X), y)
+    assert np.flatnonzero(np.asarray(result.selected)).tolist() == [3]
+    assert result.kernel == "portable"

@@ -98,9 +98,18 @@ class Layout:
         if rule.source != "rows":
             return cls.by_values(arrays, rule.drop_missing, repeats=False)
         layout = cls.sharing(arrays, rule.drop_missing, repeats=False)
-        if any_kernel and layout.size and rule.search == "stepwise" and rule.groups is None:
-            layout.sweeps = likely_sweeps(arrays, rule, layout.rows)
+        if any_kernel:
+            layout.allow_reading_in_place(arrays, rule)
         return layout
+
+    def allow_reading_in_place(self, options: Arrays, rule: Rule) -> None:
+        """Let the likely length of a search decide whether the designs count as wide."""
+        if self.size and rule.source == "rows" and rule.search == "stepwise" and not rule.groups:
+            self.sweeps = likely_sweeps(options, rule, self.rows)
+
+    @property
+    def is_read_in_place(self) -> bool:
+        return self.sweeps is not None and self.is_wide
 
     @property
     def is_wide(self) -> bool:

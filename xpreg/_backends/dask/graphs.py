@@ -31,7 +31,7 @@ from .. import probe, selector
 from ..blocks import summing
 from ..blocks.layout import Layout, align, whole_batch
 from ..blocks.memory import size_of
-from ..host.run import on_numpy
+from ..host.run import kernel_to_come, on_numpy
 from ..request import Request, Run
 from . import condensed
 from .chunks import Chunks, Cuts, design_shape
@@ -51,6 +51,8 @@ def select(arrays: Arrays, rule: Rule, request: Request) -> Run:
         inputs, rule = {"sums": sums, **_cut(rest, chunks)}, replace(rule, source="sums_and_rows")
     else:
         inputs = _cut(arrays, chunks)
+        largest = {name: tuple(map(max, chunks.of(name, x.shape))) for name, x in arrays.items()}
+        request = request.settled(kernel_to_come(arrays, largest, rule, request))
     outcomes = _each("search", partial(_search, rule, request), inputs, len(chunks.batch))
     picked = {
         name: _field(outcomes, name, (*chunks.batch, *zip(core)), dtype)

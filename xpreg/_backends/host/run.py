@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ... import _tuning as tuning
+from ..._arrays import Shape, is_concrete, to_numpy
 from ..._kernels.numba import cache
 from ..._kernels.problem.inputs import Arrays
 from ..._kernels.problem.problems import Outcome, Problems
@@ -22,7 +23,7 @@ from .sharing import with_threads
 
 def on_numpy(arrays: Arrays, rule: Rule, request: Request) -> Run:
     layout = Layout.on_host(arrays, rule, request.kernel != "compiled" or request.thrifty)
-    if request.thrifty and layout.sweeps is not None and layout.is_wide:
+    if request.thrifty and layout.is_read_in_place:
         request = request._replace(kernel="portable")  # What it settled on knew only the shapes.
     work = selector.describe(layout, rule)
     kernel = selector.choose(work, request, "numpy")
@@ -31,6 +32,17 @@ def on_numpy(arrays: Arrays, rule: Rule, request: Request) -> Run:
     else:
         engine = portable_engine(kernel, work, np.empty(0), request.n_threads)
     return Run(blockwise.select(layout, rule, engine, request.progress), "numpy", kernel.family)
+
+
+def kernel_to_come(arrays: Arrays, shapes: dict[str, Shape], rule: Rule, request: Request) -> str:
+    """The family that `on_numpy` will take for a settled `request`, on blocks of these `shapes`."""
+    options = {name: x for name, x in arrays.items() if name in ("enter", "force", "start")}
+    if not (request.thrifty and all(map(is_concrete, options.values()))):
+        return request.kernel
+    blocks = {name: np.broadcast_to(False, shape) for name, shape in shapes.items()}
+    layout = Layout(blocks, rule.drop_missing, y_has_gaps=False)
+    layout.allow_reading_in_place({name: to_numpy(x) for name, x in options.items()}, rule)
+    return "portable" if layout.is_read_in_place else request.kernel
 
 
 def _compiled_engine(kernel: Kernel, layout: Layout, work: Work, request: Request) -> Engine:

@@ -26,7 +26,7 @@ from ..blocks.layout import Layout, whole_batch
 from ..blocks.memory import size_of
 from ..blocks.summing import restore_sums
 from ..blocks.workers import progress_bar
-from ..host.run import on_numpy
+from ..host.run import kernel_to_come, on_numpy
 from ..request import Request, Run
 from .distribution import f_quantile
 from .gradient import sums_with_gradient, with_gradient
@@ -67,12 +67,16 @@ def select(arrays: Arrays, rule: Rule, request: Request) -> Run:
     with precision(rule.dtype):
         if chosen.form == "numba" and not traced and len(devices) <= 1:
             host = {name: np.asarray(x) for name, x in arrays.items()}  # Views, on a CPU.
-            outcome = on_numpy(host, rule, request).outcome
+            run = on_numpy(host, rule, request)
             where = devices.pop() if any(x.committed for x in known) else None
-            return Run(jax.device_put(outcome, where), "jax", kernel)
+            return Run(jax.device_put(run.outcome, where), "jax", run.kernel)
+        backend = "cupy" if fused else None
+        if chosen.form == "numba":
+            kernel = kernel_to_come(arrays, jax.tree.map(np.shape, arrays), rule, request)
+            backend, request = "numpy", request.settled(kernel)
         count = math.prod(whole_batch(arrays))
         with progress_bar(count, request.progress and not traced) as advance:
-            static = request._replace(backend="cupy" if fused else None, progress=False)
+            static = request._replace(backend=backend, progress=False)
             search = partial(_select, _converted(arrays, rule.dtype), rule, static)
             # The second search is slow to compile, so outside a trace it waits until it is needed.
             outcome = search(traced)
@@ -139,10 +143,10 @@ def _select(arrays: Arrays, rule: Rule, request: Request, by_qr_too: bool) -> Ou
     def search(arrays: Arrays) -> Outcome:
         if not math.prod(whole_batch(arrays)):
             return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), _shapes(arrays, rule))
+        if request.backend == "numpy":
+            return _on_host(arrays, rule, request)
         if request.kernel == "portable":
             return _in_xla(arrays, rule, request, by_qr_too)
-        if request.backend != "cupy":
-            return _on_host(arrays, rule, request)
         # A trace does not know its device, so the portable kernel is there for any but a GPU.
         fused, portable = (
             partial(_in_xla, rule=rule, request=x, by_qr_too=by_qr_too)
