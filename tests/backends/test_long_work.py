@@ -141,6 +141,13 @@ def test_a_result_that_cannot_fit_is_refused_at_once():
         xpreg.moments(np.broadcast_to(1.0, (3, 10**7)), np.ones(3))
 
 
+def test_a_short_search_of_a_wide_design_needs_no_room_for_a_long_one(monkeypatch):
+    X = np.random.default_rng(0).integers(0, 3, (400, 20_000), np.int8)
+    monkeypatch.setattr(memory, "host_memory", lambda: 7e7)  # The longest search takes 8e7.
+    y = X[:, 7] + np.cos(np.arange(400))
+    assert xpreg.stepwise(X, y, enter=40, remove=40).terms == ("x7",)
+
+
 def test_designs_that_cannot_fit_are_refused_at_once(monkeypatch):
     monkeypatch.setattr(memory, "host_memory", lambda: 1e9)
     X, y = np.broadcast_to(np.int8(1), (20_000, 10_000)), np.arange(20_000.0)

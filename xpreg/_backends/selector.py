@@ -44,7 +44,10 @@ def needs(arrays: Arrays, rule: Rule) -> frozenset[str]:
 
 def describe(layout: Layout, rule: Rule) -> Work:
     asked = needs(layout.arrays, rule) | ({"wide"} if layout.is_wide else set())
-    return Work(rule, layout.size, asked, usual_sweeps(rule, "start" in asked))
+    sweeps = usual_sweeps(rule, "start" in asked)
+    if layout.sweeps is not None and layout.is_wide:  # This guess knows the threshold.
+        sweeps = min(sweeps, 2 * layout.sweeps)
+    return Work(rule, layout.size, asked, sweeps)
 
 
 def able(work: Work, library: str) -> list[Kernel]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -48,12 +49,10 @@ def portable_engine(kernel: Kernel, work: Work, like: Array, threads: int = 1) -
         if on_gpu
         else (memory_for_each(threads), tuning.PIECE_CELLS, tuning.TILE_CELLS)
     )
-    room = memory
     if "wide" in work.needs and library(like) == "numpy":
-        # Its steps are long, so small pieces cost no calls. Its searches are mostly far shorter
-        # than their workspace allows for, and touch no more of it than they use.
-        cells, room = min(cells, max(cells // 4, 8 * work.rule.p)), 8 * memory
-    piece = max(1, min(cells // work.rule.p, room // workspace_bytes(kernel, work, False)))
+        # Its steps are long, so small pieces cost no calls.
+        cells = min(cells, max(cells // 4, 8 * work.rule.p))
+    piece = max(1, min(cells // work.rule.p, memory // workspace_bytes(kernel, work, False)))
     fill = partial(_in_pieces, kernel, piece, memory)
     return Engine(like, fill, memory, tile, threads, work.search_seconds, piece, portable=True)
 
@@ -69,6 +68,8 @@ def memory_for_each(threads: int) -> int:
 def workspace_bytes(kernel: Kernel, work: Work, fixed_shapes: bool) -> int:
     """The working memory of one search, or a `MemoryError` if there is too little."""
     rule = work.rule
+    if "wide" in work.needs and not fixed_shapes:  # A history grows with the search.
+        rule = replace(rule, max_size=min(rule.max_size, math.ceil(work.sweeps)))
     floats = kernel.workspace(rule, "start" in work.needs, fixed_shapes)
     size = floats * np.dtype(rule.dtype).itemsize
     check_fits(

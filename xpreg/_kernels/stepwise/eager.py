@@ -1,5 +1,6 @@
 """The deferred sweep's driver for arrays that are computed as they go: a Python loop."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,13 @@ from .search import History, check_history, deferred, restart, step
 def drive(search: Search, loops: Loops, expected: int) -> tuple[Swept, Array] | None:
     """Search in lockstep, and set problems aside as they finish. Returns the `final_models`.
 
-    The history starts with room for `expected` sweeps. Returns None once the loops are stopped, or
-    if several problems' history outgrows their memory.
+    The history starts with room for `expected` sweeps, if memory allows. Returns None once the
+    loops are stopped, or if several problems' history outgrows their memory.
     """
     xp, rule = namespace(search.before.scale), search.rule
     cells = loops.memory // np.dtype(rule.dtype).itemsize
-    state, log, finished = begin(search), _Log(rule, expected), []
+    affordable = cells // max(math.prod(search.before.scale.shape), 1)
+    state, log, finished = begin(search), _Log(rule, min(expected, affordable)), []
     if xp is np:  # It can see the first refusal coming, and make the mask then.
         state = state._replace(untried=None)
     state = choose(state, state.pivot[None, :], search)
