@@ -18,6 +18,8 @@ theme:
 extra_css: [style.css]
 
 markdown_extensions:
+  - attr_list
+  - def_list
   - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
@@ -31,10 +33,7 @@ plugins:
           paths: [.]
           options:
             extensions: [ci/manual/docstrings.py]
-            docstring_style: numpy
-            docstring_section_style: list
-            # The docstrings describe **options by name, and leave the type checker its own types.
-            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            docstring_style: null  # The extension lays them out.
             filters: ["!^_"]
             members_order: source
             separate_signature: true
@@ -56,7 +55,8 @@ nav:
       - Rolling windows: windows.md
       - Grids with xarray: grids.md
       - Genetics: genetics.md
-  - Better models:
+  - Choosing and judging:
+      - Reports, plots and saving: reports.md
       - Best subsets: subsets.md
       - Cross-validation: cross-validation.md
       - Bootstrap: bootstrap.md
