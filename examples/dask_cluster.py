@@ -1,6 +1,6 @@
 """Select on a Dask cluster: among a million rows, and then for many data sets.
 
-It needs Dask and its scheduler: pip install 'xpreg[dask]' distributed
+It needs Dask and its scheduler: pip install ".[dask]" distributed
 """
 
 import dask

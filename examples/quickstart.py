@@ -1,6 +1,6 @@
 """Select variables on the compiled kernel: for one real data set, and then for a large batch.
 
-It needs Numba: pip install 'xpreg[fast]'
+It needs Numba: pip install ".[fast]"
 """
 
 import time
