@@ -68,6 +68,8 @@ def from_sums(
     if source is None:
         source = Gram(xp.reshape(xx, (xx.shape[0] * xx.shape[2], xx.shape[3])))
         xx = xp.linalg.diagonal(xx)[..., : rule.p]
+        if checks and xp is np:  # Each look at a strided diagonal would read the matrices again.
+            xx = xx.copy()
     if design is None:
         design = xp.arange(xx.shape[0], device=device(xx))
     elif xx.shape[0] > 1:
