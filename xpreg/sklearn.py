@@ -70,6 +70,13 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
     feature_names_in_ : ndarray of str (n_features,)
         Only if X had names.
 
+    Notes
+    -----
+    With ``missing="drop"`` or ``"mean"``, X and ``sample_weight`` may hold NaN, but y may not. Only
+    fitting fills gaps. The work is in float32 only if X and y both are. Rows are paired by
+    position, but pandas indexes with the same labels in different orders are refused. In
+    ``predict``, a new level is an error for one target, and NaN for several.
+
     Examples
     --------
     >>> import numpy as np

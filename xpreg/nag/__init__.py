@@ -6,6 +6,9 @@ its upper triangle, column by column. No argument is written to.
 
 xpreg is not affiliated with NAG. This module was written from NAG's public manuals and checked
 against the results printed there; no NAG code has been run.
+
+In every routine, a wrong shape, or a NaN or an infinity in a value that is used, is error 1. After
+a warning, all results are still returned.
 """
 
 from ._arguments import NagAlgorithmicWarning, NagValueError

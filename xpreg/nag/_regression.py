@@ -148,6 +148,11 @@ def linregm_fit(
     --------
     xpreg.fit : The same model, for a batch and on any backend.
 
+    Notes
+    -----
+    With the SVD ``R = Q* diag(D, 0) Pᵀ``, ``p[ip:2*ip]`` holds the singular values, and the rest of
+    `p` holds ``P* = [D⁻¹P₁ᵀ; P₀ᵀ]`` by columns. A zero weight gives 0 in `res` and `h`.
+
     Examples
     --------
     >>> from xpreg import nag
@@ -301,6 +306,10 @@ def linregm_var_del(q: ArrayLike, indx: int, rss: float) -> Deleted:
     --------
     xpreg.LinearModel.drop_variable : It also takes models of deficient rank.
 
+    Notes
+    -----
+    The zeros under the smaller R are ``-0.0``, by which `linregm_var_add` knows of the delete.
+
     Examples
     --------
     >>> from xpreg import nag
@@ -355,6 +364,13 @@ def linregm_update(q: ArrayLike, rss: float, p: ArrayLike, tol: float = 1e-06) -
     NagAlgorithmicWarning
         2 if no degree of freedom is left. Then `se` and `cov` are NaN. 4 if `q` ends in rows of
         zeros, as it does after zero weights. They are counted as observations all the same.
+
+    Notes
+    -----
+    Warning 4 changes no result, since a real observation can leave a row of zeros too: a last one
+    that is all zeros in a model without a mean or, after a delete, a last entry of Qᵀy that is
+    exactly 0. Deleted rows have ``-0.0`` in ``q[:, 0]``, which tells them from the zeros of an
+    exact fit.
 
     Examples
     --------

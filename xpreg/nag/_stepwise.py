@@ -164,6 +164,15 @@ def linregm_fit_stepwise(
     --------
     xpreg.stepwise_cov : The same search, for a batch and on any backend.
 
+    Notes
+    -----
+    Multiplying `c` by a constant changes neither the choice, nor `b`, nor `rsq`. More than
+    ``n - 2`` forced variables is error 1.
+
+    Forced variables get no A or V event. One that is collinear gets a C, is left out, and has an
+    `isx` of 0. A refused candidate gets a C in place of its V at each forward step. After a forward
+    step that adds nothing, the backward step is reported only if it drops a variable.
+
     Examples
     --------
     >>> from xpreg import nag

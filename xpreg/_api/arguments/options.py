@@ -98,7 +98,7 @@ backend : {"numpy", "jax", "cupy", "auto"}, optional
     Where to compute; by default, where the input is. "auto" takes a GPU if that pays.
     The result is always in the input's library.
 kernel : {"auto", "portable", "compiled"}, default "auto"
-    "auto" takes the compiled kernel if it is installed and the work repays loading it.
+    "auto" takes the compiled kernel if the work repays loading or compiling it.
 threads : int, optional
     CPU threads. By default, as many as the process has cores.
 progress : bool, default False

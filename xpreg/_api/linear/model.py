@@ -92,6 +92,24 @@ def fit(
     --------
     stepwise : Choose the columns.
 
+    Notes
+    -----
+    The default `tol` has three parts, and stops growing with n at one block of rows:
+
+    - 64 eps of the column's norm, for its own digits;
+    - ``min(n, max(256, 8p))`` eps / 8 of its centred norm, since errors of sums add up in indicator
+      columns;
+    - the errors of the columns before it, times its coefficients on them, up to (64 eps)^¼ of its
+      centred norm. A dummy for a rare level inherits more error than it has.
+
+    So a float32 column with a variance inflation of a million stays in a fit of 400,000 rows, while
+    the last of a full set of dummies is found out even if its level has one row.
+
+    A design of over 256 columns and under half as many rows is refused at once if it leaves no
+    problem a degree of freedom: it has usually been transposed. Dask arrays are refused. The CuPy
+    path has run only in an emulator, and turns ``CUPY_TF32`` off for the process while it launches
+    its products.
+
     Examples
     --------
     >>> import numpy as np, xpreg

@@ -88,6 +88,26 @@ class LinearModel(Readings, Record):
     names : tuple of str, or None
         The names of the p columns, if they came from a table. A dummy is called "column[level]".
 
+    Notes
+    -----
+    The estimates cost up to O(p³), and no pass over the rows. The diagnostics cost O(np²).
+    ``press`` is NaN if a row has leverage 1. ``studentized`` is infinite for a row without which
+    the fit is perfect, and NaN with one degree of freedom.
+
+    A drop brings back no deleted row, so sums of squares can be compared across updates. Dropping
+    the column at fault restores a failed problem. Dropping a dummy merges its level with the
+    baseline. An added column with no name is called "(unnamed 1)", and so on, if the model has
+    names.
+
+    Under JAX, all but the summary works with ``jit``, ``vmap`` and ``grad``:
+
+    - Each add or drop changes the shapes, so it compiles once, and a model cannot be the carry of a
+      ``scan`` that updates it. Other names or another index compile again too.
+    - ``vmap`` maps over a batch of models only if each has a design of its own.
+    - Failed problems and collinear columns get a gradient of zero. A column that entered collinear
+      follows the columns that it depended on, so if a drop brings it back, fit afresh to
+      differentiate by it.
+
     Examples
     --------
     >>> import numpy as np, xpreg

@@ -86,6 +86,17 @@ def bootstrap(
     DataWarning
         As `stepwise` would on the same data.
 
+    Notes
+    -----
+    Dask arrays and traced JAX arrays are refused. Without frequencies, the rows of each resample in
+    turn are ``rng.integers(n, size=n)``.
+
+    Working memory does not grow with `resamples`. The result takes about 25 bytes for each column
+    of each resample, and each costs O(np²) to sum.
+
+    A resample that holds a factor but drew no row of a level predicts NaN for it. If it lacks the
+    baseline, it counts in no interval of that factor, nor in the intercept's.
+
     Examples
     --------
     >>> import numpy as np, xpreg

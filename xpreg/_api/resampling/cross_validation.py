@@ -89,6 +89,24 @@ def cross_validate(
     DataWarning
         As `stepwise` would on the rows outside the first fold.
 
+    Notes
+    -----
+    With k folds, row i goes to fold ``rng.permutation(n)[i] % k``. Labels cannot be traced or lazy.
+    ``by``, ``window``, ``dim`` and ``trace`` are refused. A fold that the chosen model cannot
+    predict is ``TOO_FEW_ROWS`` for a level of a plain factor, and otherwise ``NONFINITE``.
+
+    If the folds have p rows or more each, the rows are summed once. The sums before a fold are
+    merged with those after it, and never subtracted from a total, so an outlier cannot spoil the
+    search that leaves it out. A fold's own sums give its error. The rows are read again for a
+    search by QR, for an error so small that sums would lose its digits, for a missing level, and
+    under ``jax.jit``.
+
+    Each fold costs a search of the rows if folds are shorter than that, if the design is wide, if
+    means or transforms are learnt, or past 32 folds on libraries other than NumPy and Dask.
+
+    On Dask each chunk is read once. With factors, ``missing="mean"`` or under 4 (p + 1) rows a
+    fold, the chunks are held until the models are known.
+
     Examples
     --------
     >>> import numpy as np, xpreg
