@@ -9,6 +9,7 @@ from ..._status import NONFINITE
 from ..problem.inputs import Grid
 from ..problem.problems import Columns, Gram, Problems
 from ..problem.rule import Rule, least_square
+from ..problem.shortcuts import surely
 from ..problem.thresholds import Quantile, thresholds
 from .moments import Sums
 from .sources import SOURCES, Reading
@@ -75,7 +76,7 @@ def from_sums(
     elif xx.shape[0] > 1:
         xx = xx[design]
     yy, x_mean, y_mean = sums.yy, sums.x_mean, sums.y_mean
-    if checks and not rule.untrusted_matrix:
+    if checks and not (rule.untrusted_matrix or surely(xx, lambda: _none_is_tiny(xx, yy, rule))):
         root = xp.sqrt(sums.weight)
         size = xp.abs(x_mean) * root[..., None]
         if not rule.intercept:  # There are no means, but the response's products show a column.
@@ -121,6 +122,10 @@ def _with_bad_thresholds(status: Array, grid: Grid, rule: Rule) -> Array:
     if rule.criterion == "p":
         valid &= xp.maximum(enter, remove) <= 1
     return xp.where(valid | (status != 0), status, NONFINITE)
+
+
+def _none_is_tiny(xx: np.ndarray, yy: np.ndarray, rule: Rule) -> bool:
+    return all(x.min(initial=np.inf) >= least_square(rule.dtype) for x in (xx, yy))
 
 
 def _unless_underflow(squares: Array, size: Array, rule: Rule) -> Array:
