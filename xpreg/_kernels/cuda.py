@@ -1,7 +1,6 @@
 """What the CUDA kernels share: how their source is put together, and their arguments packed."""
 
 from collections.abc import Mapping
-from importlib import resources
 from typing import Any, Protocol
 
 import numpy as np
@@ -31,6 +30,8 @@ def assemble(
     prelude: str = "",
 ) -> str:
     """A file of CUDA C++, after the constants that it shares with Python."""
+    from importlib import resources  # It is slow to import, and only a GPU needs it.
+
     return "\n".join(
         [
             prelude,
