@@ -141,6 +141,14 @@ def test_a_result_that_cannot_fit_is_refused_at_once():
         xpreg.moments(np.broadcast_to(1.0, (3, 10**7)), np.ones(3))
 
 
+def test_predictions_and_sweeps_that_cannot_fit_are_refused_at_once():
+    result = xpreg.stepwise_cov(MANY, 60)
+    with pytest.raises(MemoryError, match=r"the predictions would take 4,000,000\.0 GB"):
+        result.predict(np.broadcast_to(0.0, (10**11, 20)))
+    with pytest.raises(MemoryError, match="the swept matrices would take"):
+        xpreg.sweep(np.broadcast_to(COV[0], (10**12, 21, 21)), 0)
+
+
 def test_a_short_search_of_a_wide_design_needs_no_room_for_a_long_one(monkeypatch):
     X = np.random.default_rng(0).integers(0, 3, (400, 20_000), np.int8)
     monkeypatch.setattr(memory, "host_memory", lambda: 7e7)  # The longest search takes 8e7.

@@ -1,5 +1,6 @@
 """The sweep operator on its own."""
 
+import math
 from typing import Any
 
 from .._arrays import (
@@ -13,6 +14,7 @@ from .._arrays import (
     quiet,
     to_numpy,
 )
+from .._backends.blocks.memory import check_room
 from .._kernels.stepwise import sweep as kernel
 from .arguments.inputs import as_real, batch_shape, leader, precision, refuse_dask
 
@@ -59,6 +61,7 @@ def sweep(a: Any, k: Any) -> Array:
         raise TypeError(f"k must be an integer, or one for each matrix, but its dtype is {k.dtype}")
     q, like = a.shape[-1], leader({"a": a, "k": k})
     batch = batch_shape(a=tuple(a.shape[:-2]), k=tuple(k.shape))
+    check_room(like, precision(like, a), 2 * math.prod(batch) * q * q, "the swept matrices")
     if is_concrete(k):
         k = to_numpy(k).astype(int)
         if (outside := k[(k < -q) | (k >= q)]).size:

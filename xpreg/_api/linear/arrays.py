@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, device, is_array, is_concrete, library, namespace, to_numpy
-from ..._backends.blocks.memory import check_fits
+from ..._arrays import Array, is_array, is_concrete, library, namespace, to_numpy
 from ..arguments.inputs import leader, refuse_dask
 
 
@@ -20,22 +19,6 @@ def lead(x: Array, ndim: int) -> Array:
     if x is None or x.ndim == ndim:
         return x
     return namespace(x).reshape(x, (1,) * (ndim - x.ndim) + tuple(x.shape))
-
-
-def check_room(like: Array, dtype: str, count: int, what: str) -> None:
-    """Refuse to make `count` numbers beside `like`, if that is on the host and they do not fit."""
-    if _on_host(like):
-        size = count * np.dtype(dtype).itemsize
-        check_fits(size, what, "take a part of the batch at a time, or fewer columns")
-
-
-def _on_host(x: Array) -> bool:
-    match library(x):
-        case "jax":
-            return is_concrete(x) and all(each.platform == "cpu" for each in x.devices())
-        case "torch":
-            return bool(device(x).type == "cpu")
-    return library(x) != "cupy"
 
 
 def as_position(j: Any, p: int) -> Array:

@@ -16,6 +16,7 @@ from ..._arrays import (
     quiet,
     to_numpy,
 )
+from ..._backends.blocks.memory import check_room
 from ..._backends.linalg import driver_for, run
 from ..._kernels.qr import rows
 from ..._kernels.qr.factor import Factor, factorise
@@ -25,7 +26,7 @@ from ..arguments.columns import Columns
 from ..arguments.inputs import precision
 from ..results.causes import diagnose
 from ..tables.filling import unfillable
-from .arrays import check_room, lead
+from .arrays import lead
 
 Missing: TypeAlias = Literal["raise", "drop", "mean"]
 

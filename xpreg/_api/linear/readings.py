@@ -8,11 +8,11 @@ import numpy as np
 
 from ... import _typing
 from ..._arrays import Array, Shape, is_concrete, to_numpy
+from ..._backends.blocks.memory import check_room
 from ..._backends.linalg import driver_for, run
 from ..._kernels.qr import diagnostics, least_squares, subsets
 from ..._kernels.qr.factor import Factor
 from ..arguments.inputs import precision
-from .arrays import check_room
 from .storage import Arrays, factor_of, layout_of
 
 Derived = TypeVar("Derived", bound=tuple[Array, ...] | Array)

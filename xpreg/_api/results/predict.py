@@ -1,5 +1,6 @@
 """Fitted values of linear models at new rows."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from ..._arrays import (
     quiet,
     to_numpy,
 )
+from ..._backends.blocks.memory import check_room
 from ..arguments.inputs import as_real, batch_shape, leader, precision
 from ..arguments.options import one_of
 from ..tables.absent import Absent, factors, level_shares
@@ -79,9 +81,10 @@ def predict(X: Any, coef: Array, intercept: Array, used: Array) -> Array:
     if X.ndim == 1:
         fitted = predict(X[None, :], coef, intercept, used)
         return fitted[..., 0] if fitted.ndim > 1 else fitted[0]
-    batch_shape(X=tuple(X.shape[:-2]), result=tuple(coef.shape[:-1]))
+    batch = batch_shape(X=tuple(X.shape[:-2]), result=tuple(coef.shape[:-1]))
     like = leader({"the result": coef, "X": X})
     xp, dtype = namespace(like), precision(like, coef, X)
+    check_room(like, dtype, math.prod(batch) * X.shape[-2], "the predictions")
     X, coef, intercept = (cast(x, like, dtype) for x in (X, coef, intercept))
 
     with quiet():

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._arrays import Shape, empty_aligned
+from ..._arrays import Array, Shape, device, empty_aligned, is_concrete, library
 from ..._tuning import HUGE_PAGE_BYTES, MB
 
 
@@ -81,3 +81,19 @@ def check_fits(size: int, what: str, remedy: str) -> None:
             f"{what} would take {size / 1e9:,.1f} GB, and this process may use "
             f"{memory / 1e9:,.1f} GB; {remedy}"
         )
+
+
+def check_room(like: Array, dtype: str, count: int, what: str) -> None:
+    """Refuse to make `count` numbers beside `like`, if that is on the host and they do not fit."""
+    if _on_host(like):
+        size = count * np.dtype(dtype).itemsize
+        check_fits(size, what, "take a part of the batch at a time, or fewer columns")
+
+
+def _on_host(x: Array) -> bool:
+    match library(x):
+        case "jax":
+            return is_concrete(x) and all(each.platform == "cpu" for each in x.devices())
+        case "torch":
+            return bool(device(x).type == "cpu")
+    return library(x) not in ("cupy", "dask")
