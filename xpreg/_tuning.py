@@ -103,6 +103,19 @@ IN_PLACE_TILE_CELLS = 2**16
 """Cells of a wide design that are converted at a time, in the second-level cache. Measured."""
 WIDE_GROUP_RESPONSES = 8
 """The fewest responses with the same gaps that repay reading a wide design for them. Estimated."""
+FILLED_CELLS = 2**23
+"""With ``missing="mean"``, the most cells in filled copies of a shared X: 64 MB of float64."""
+
+# Keys and windows
+
+PADDING = 1.3
+"""How many times as many rows a batch of keys may have as the keys do. Estimated."""
+CALL_CELLS = 2**16
+"""Cells of padding that cost about as much as one more search does. Estimated."""
+BUCKET_CELLS = 2**20
+"""The most cells of rows to gather at a time, unless one key has more: 8 MB of float64."""
+SCAN_LOOP_CELLS = 100
+"""The cells in a row from which a loop over NumPy's rows beats a scan in halves. Estimated."""
 
 # Threads
 
@@ -133,6 +146,8 @@ MOST_TREE_FLOATS = 2**28
 """The most memory that the tables along one branch of a tree may take: 2 GB."""
 DOUBLING_CELLS = 2**17
 """The cells in one problem's largest table, unless there is memory to spare. Measured."""
+DOUBLING_BYTES_PER_CELL = 128
+"""The memory for each cell of that table, with all that is alive beside it. Estimated."""
 RUN_PROBLEMS = 2**14
 """The problems that are chosen and then fitted at a time. Each run costs 1 ms of Python."""
 

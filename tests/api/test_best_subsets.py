@@ -134,7 +134,7 @@ def test_every_backend_agrees(runner, monkeypatch):
     with pytest.warns(xpreg.SelectionWarning):  # Size 0 has no room for the forced column.
         expected = xpreg.stepwise_cov(cov, 40, **options)
     monkeypatch.setattr("xpreg._kernels.subsets.doubling.DOUBLING_CELLS", 20)  # It loops too.
-    monkeypatch.setattr("xpreg._kernels.subsets.doubling._BYTES_PER_CELL", 2**40)
+    monkeypatch.setattr("xpreg._kernels.subsets.doubling.DOUBLING_BYTES_PER_CELL", 2**40)
     with warnings.catch_warnings(action="ignore", category=xpreg.SelectionWarning):
         assert_same(runner.stepwise_cov(cov, 40, **options), expected)
 

@@ -48,7 +48,8 @@ def test_other_libraries(runner):
 )
 def test_many_responses_are_filled_a_few_at_a_time(monkeypatch, options):
     whole = xpreg.stepwise(X, Y, weights=W, missing="mean", **options)
-    monkeypatch.setattr(filling, "FILLED_CELLS", 2 * X.size)
+    for module in ("tables.filling", "selection.filled"):
+        monkeypatch.setattr(f"xpreg._api.{module}.FILLED_CELLS", 2 * X.size)
     sizes, fill = [], filling._filled_in_tiles
     monkeypatch.setattr(
         filling, "_filled_in_tiles", lambda *x: sizes.append((out := fill(*x)).size) or out

@@ -107,7 +107,7 @@ def test_subsets_are_those_of_brute_force(kind, kernel):
 @pytest.mark.parametrize("kind", ["duplicates", "groups", "hierarchy", "ties", "tol"])
 def test_blocks_give_what_one_doubling_gives(kind, monkeypatch):
     monkeypatch.setattr(doubling, "DOUBLING_CELLS", 100)
-    monkeypatch.setattr(doubling, "_BYTES_PER_CELL", 2**40)
+    monkeypatch.setattr(doubling, "DOUBLING_BYTES_PER_CELL", 2**40)
     for seed in range(2):
         check(kind, seed, "portable")
 

@@ -9,6 +9,7 @@ from ..._backends.request import Request, Run
 from ..._kernels.problem.inputs import Arrays, batch_of
 from ..._kernels.problem.problems import Outcome
 from ..._kernels.problem.rule import Rule
+from ..._tuning import FILLED_CELLS
 from ..arguments.columns import Columns
 from ..arguments.inputs import Rows
 from ..tables import filling
@@ -20,7 +21,7 @@ def select(arrays: Arrays, like: np.ndarray, rule: Rule, request: Request) -> Ru
     batch = np.broadcast_shapes(*(batch_of(name, x) for name, x in arrays.items()))
     batch = batch[:-1] if rule.each_size else batch
     count, (n, p) = math.prod(batch), arrays["X"].shape[-2:]
-    step, parts = max(1, filling.FILLED_CELLS // (n * p)), []
+    step, parts = max(1, FILLED_CELLS // (n * p)), []
     with progress_bar(count, request.progress) as advance:
         request = request._replace(progress=False, calls=math.ceil(count / step))
         for start in range(0, count, step):

@@ -15,12 +15,10 @@ from ..._kernels.problem.inputs import INPUTS, Arrays, batch_of, has_rows
 from ..._kernels.problem.rule import Rule
 from ..._kernels.problem.work import Work, usual_sweeps
 from ..._kernels.sums.spans import Spans, buckets, gathered
+from ..._tuning import BUCKET_CELLS
 from ..arguments.inputs import guard_weights
 from ..arguments.split import inverse
 from . import pieces, sizes
-
-BUCKET_CELLS = 2**20
-"""The most cells of rows to gather at a time, unless one span has more."""
 
 
 def select(arrays: Arrays, like: Array, rule: Rule, request: Request, spans: Spans) -> Run:

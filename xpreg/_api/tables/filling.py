@@ -19,16 +19,13 @@ from ..._arrays import (
 )
 from ..._backends.blocks.memory import check_fits
 from ..._kernels.sums.means import column_means
-from ..._tuning import TILE_CELLS
+from ..._tuning import FILLED_CELLS, TILE_CELLS
 from ..arguments.columns import Columns
 from ..arguments.hierarchy import implied, structure
 from ..arguments.inputs import Rows, leader, precision
 from ..arguments.options import on_grid
 from .encoding import owners
 from .grids import is_data_array
-
-FILLED_CELLS = 2**23
-"""The most cells of filled designs that responses which share an X hold at once, or else one X."""
 
 
 def unfillable(columns: Columns) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..._arrays import Array, asarray_like, map_fields, maximum, namespace
 from ..._status import COLLINEAR, FAILED
-from ..._tuning import DOUBLING_CELLS
+from ..._tuning import DOUBLING_BYTES_PER_CELL, DOUBLING_CELLS
 from ..problem.formulas import is_perfect, stands_clear
 from ..problem.loops import Loops
 from ..problem.problems import Outcome, Problems
@@ -37,7 +37,6 @@ MOST_FREE_TERMS = 24
 """Past these, one problem would take NumPy over ten seconds, and twice that for each more."""
 
 
-_BYTES_PER_CELL = 128  # Of the largest table, with all that is alive beside it.
 _NEVER = 2**31 - 1
 
 
@@ -93,7 +92,7 @@ class _Enumeration:
         self.room = self.n - int(rule.intercept) - 1  # For columns, if one df is to be left.
         free = self.terms.free
         self.bit = {term: 1 << i for i, term in enumerate(reversed(free))}
-        cells = max(loops.memory // (_BYTES_PER_CELL * problems.n.shape[0]), DOUBLING_CELLS)
+        cells = max(loops.memory // (DOUBLING_BYTES_PER_CELL * problems.n.shape[0]), DOUBLING_CELLS)
         looped = sum(x > cells for x in _table_cells(rule)[1:])
         self.head, self.tail = free[:looped], free[looped:]
 

@@ -7,12 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import Array, asarray_like, is_concrete, library, namespace
+from ..._tuning import CALL_CELLS, PADDING
 from ..problem.inputs import Arrays, batch_of, has_rows
-
-PADDING = 1.3
-"""How many times as many rows a batch may have as its spans do."""
-CALL_CELLS = 2**16
-"""Cells of padding that cost about as much as one more search does."""
 
 
 class Spans(NamedTuple):

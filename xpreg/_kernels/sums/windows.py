@@ -15,11 +15,9 @@ import numpy as np
 
 from ..._arrays import Array, cast, map_fields, namespace
 from ..._status import BAD_WEIGHTS, TOO_FEW_ROWS
+from ..._tuning import SCAN_LOOP_CELLS
 from .moments import Sums, missing_rows
 from .spans import take
-
-_LOOP_CELLS = 100
-"""The cells in a row from which a loop over NumPy's rows is quicker than a scan in halves."""
 
 
 def in_halves(combine: Callable[[Any, Any], Any], items: Any) -> Any:
@@ -150,7 +148,7 @@ def _times(factor: Array, x: Array) -> Array:
 
 def _running(x: Array, keep: Array, windows: Windows) -> Array:
     """``total[t] = keep[t] * total[t - 1] + x[t]``. It may overwrite `x`."""
-    if isinstance(x, np.ndarray) and x[0].size >= _LOOP_CELLS:
+    if isinstance(x, np.ndarray) and x[0].size >= SCAN_LOOP_CELLS:
         for t, share in enumerate(keep.ravel().tolist()):
             if t and share:
                 x[t] += x[t - 1] if share == 1 else share * x[t - 1]
