@@ -17,8 +17,7 @@ Pairs = tuple[tuple[int, int], ...] | None
 def structure(columns: Columns, options: Mapping[str, Any]) -> tuple[Groups, Pairs]:
     """`Rule.groups` and `Rule.hierarchy`. The pairs are sorted, and closed under containment."""
     groups, value = columns.groups(options.get("groups")), options.get("hierarchy")
-    wanted = value is None or (isinstance(value, bool | np.bool) and value)
-    if wanted and columns.terms and columns.terms[0].formula:
+    if follows_formula(value) and columns.terms and columns.terms[0].formula:
         value = {term.name: term.parts for term in columns.terms if term.parts}
     if isinstance(value, bool | np.bool) and value:
         raise ValueError(
@@ -35,6 +34,11 @@ def structure(columns: Columns, options: Mapping[str, Any]) -> tuple[Groups, Pai
     leaders = groups or tuple(range(columns.p))
     pairs = _closed(_direct_parts(value, columns, leaders), columns)
     return (leaders, pairs) if pairs else (groups, None)
+
+
+def follows_formula(hierarchy: Any) -> bool:
+    """Whether this value of the option asks for the hierarchy of a formula, if there is one."""
+    return hierarchy is None or (isinstance(hierarchy, bool | np.bool) and bool(hierarchy))
 
 
 def implied(option: str, mask: Array | None, groups: Groups, pairs: Pairs) -> Array | None:

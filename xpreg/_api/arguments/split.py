@@ -12,12 +12,13 @@ from ..._kernels.sums.windows import Windows
 from ..tables import coordinates, keys
 from ..tables.containers import is_table, opened
 from ..tables.filling import for_search, with_means
-from ..tables.formulas import is_formula
+from ..tables.formulas import has_intercept, is_formula
 from ..tables.frames import read_rows
-from ..tables.grids import is_data_array
+from ..tables.grids import is_data_array, is_xarray
 from ..tables.reader import Source, indexes_disagree, listing
-from ..tables.recipes import refuse_lags
+from ..tables.recipes import refuse_lags, refuse_learning
 from .columns import Columns
+from .hierarchy import follows_formula
 from .inputs import Rows, as_real
 from .options import on_grid, whole_number
 
@@ -89,6 +90,12 @@ def read_split(
     axis, codes = _keys(labels, columns, rows.X.shape[-2], how["drop_missing"])
     if own_index is not None and index is not None and not index.equals(own_index):
         raise indexes_disagree("X", "by")
+    if is_formula(X) and columns.terms:
+        # Moments do not know yet whether their search will have an intercept.
+        options = how.get("options")
+        intercept = options is not None and has_intercept(columns.terms)
+        nested = follows_formula((options or {}).get("hierarchy"))
+        refuse_learning(columns.terms, Source("data", y), intercept, nested)
     if asked.window is None:
         rows = with_means(rows, columns, how.get("options"), codes)
         order, sizes = sorted_by(codes + 1)
@@ -99,6 +106,8 @@ def read_split(
 
 
 def _without(table: Any, names: list[str]) -> Any:
+    if is_xarray(table):
+        return table.drop_vars([name for name in table.data_vars if str(name) in names])
     table = opened("X", table)
     if isinstance(table, Mapping):
         return {name: x for name, x in table.items() if str(name) not in names}

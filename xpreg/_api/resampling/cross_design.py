@@ -53,9 +53,7 @@ class _Formula:
             self.kept &= ~np.isnan(rows.X[:, deleting]).any(axis=1)
         found = [(at, x) for term, at in blocks(self.terms) for x in variables_of(term.recipe)]
         self.learnt = {
-            x.text: Expression(x.text, tuple(x.inputs), table)
-            for _, x in found
-            if x.levels is None and x.state and x.state["items"]
+            x.text: Expression(x.text, tuple(x.inputs), table) for _, x in found if x.transforms
         }
         # The columns of each factor that has levels in one fold alone, and the rows of those.
         rare = ((at, self._in_one_fold(x)) for at, x in found if x.levels)

@@ -151,7 +151,7 @@ def cross_validate(
 def _refuse_options(options: Options) -> None:
     if options.get("trace"):
         raise ValueError("trace cannot be used with cross_validate, which keeps no models")
-    for name in options.keys() & {"by", "window", "halflife", "min_rows", "dim"}:
+    for name in filter(options.__contains__, ("by", "window", "halflife", "min_rows", "dim")):
         raise TypeError(
             f"{name} cannot be used with cross_validate, whose problems share their rows' folds; "
             "call it for each key, or pass arrays with a batch axis. To judge windows, use forecast"

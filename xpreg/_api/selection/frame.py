@@ -34,7 +34,7 @@ def tidy(result: Searched) -> Any:
     columns: dict[str, np.ndarray] = dict(zip(keys, np.indices(shape, sparse=True), strict=False))
     if batch and (responses := response_names(result)) is not None:
         columns["response"] = responses[..., None]
-    for dim, x in (cell_labels(result) | problem_labels(result)).items():
+    for dim, x in (*cell_labels(result).items(), *problem_labels(result).items()):
         name = f"{dim}_" if dim in (*labels, *values, *columns, "size") else dim
         columns[name] = (x.astype(object) if x.dtype.kind == "U" else x)[..., None]
     if result._size is not None:

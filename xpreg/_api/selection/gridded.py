@@ -68,7 +68,9 @@ def to_dataset(result: Searched, later: dict[str, np.ndarray] | None = None) -> 
     dims, coords = _axes(result, later or {})
     fields = {name: getattr(result, name) for name in (*_PER_TERM, *_PER_PROBLEM)}
     if clash := {*dims, *coords} & {"term", *fields}:
-        raise ValueError(f"the grid's {min(clash)!r} has the name of a result's field; rename it")
+        raise ValueError(
+            f"the labels {min(clash)!r} have the name of a result's field; rename them"
+        )
     coords["term"] = list(column_names(result))
     if term_names(result) != column_names(result):
         coords["variable"] = "term", list(term_names(result))
@@ -86,11 +88,12 @@ def _for_xarray(x: Array) -> Array:
 
 def _axes(result: Searched, later: dict[str, np.ndarray]) -> tuple[list[str], dict[str, Any]]:
     """A name for each batch axis, and the coordinates. The result may have been indexed."""
-    shape, labels = tuple(result.status.shape), dict(later)
+    shape, labels = tuple(result.status.shape), dict[str, np.ndarray]()
     if result._response is not None or (result._responses and not result._grid):
         labels["response"] = response_names(result)  # type: ignore[assignment]
     if result._size is not None:
         labels["size"] = to_numpy(result._size)
+    labels = {f"{name}_" if name in labels else name: x for name, x in later.items()} | labels
     grid = None if result._grid is None else coordinates.restore(result._grid)
     if grid is not None:
         labels = {f"{name}_" if name in grid.dims else name: x for name, x in labels.items()}

@@ -22,9 +22,10 @@ from ..results import faults
 from ..results.predict import Coding, predict_new
 from ..tables import keys
 from ..tables.containers import is_table
+from ..tables.coordinates import restore as restore_grid
 from ..tables.grids import is_xarray
 from ..tables.new_rows import read_design
-from ..tables.reader import Source, indexes_disagree
+from ..tables.reader import indexes_disagree
 from . import gridded
 from .protocols import Searched
 
@@ -62,6 +63,11 @@ def _line(result: Searched) -> tuple[int | None, np.ndarray]:
     usual = len(shape) - 1 - (result._size is not None and _has_size_axis(result))
     if is_traced(result._place):
         size = len(next(iter((labels.rows or labels.keys).values())))
+        if result._size is not None and shape[-2:] == (size, size):
+            raise TypeError(
+                f"under a JAX trace, the {size} keys or windows cannot be told from as many sizes; "
+                "predict outside the trace, or change max_features"
+            )
         axis = usual if usual >= 0 and shape[usual] == size else len(shape) - 2
         if axis < 0 or shape[axis] != size:
             raise TypeError("under a JAX trace, keys and windows need a result that is not indexed")
@@ -131,6 +137,19 @@ def report_failures(result: Searched) -> None:
     faults.report_failures(status & ~TOO_FEW_ROWS if has_windows(result) else status, where=where)
 
 
+def refuse_doubtful_pairs(result: Searched, X: Array) -> None:
+    """Refuse designs that could go with the keys or windows, or with the axis before those."""
+    if not result._axis or not 0 < X.ndim - 2 < result.status.ndim:
+        return
+    count, shape = X.shape[-3], tuple(result.status.shape)
+    if count > 1 and (axis := _line(result)[0]) and shape[axis - 1 : axis + 1] == (count, count):
+        raise ValueError(
+            f"X has {count} designs, which could go with the {count} keys or windows, or with the "
+            f"batch axis before them; give X all {len(shape)} batch axes of the result, or pair "
+            "each row with its own model, by predict(X, by=labels) or forecast(X)"
+        )
+
+
 def refuse_refit(result: Searched) -> None:
     if result._axis and len(_line(result)[1]) > 1:
         raise ValueError(
@@ -157,6 +176,8 @@ class Locator(Generic[_Result]):
         else:
             found, own = keys.factorise(labels.labels(at))
             table = keys.Axis(found)
+        if any(isinstance(x, slice) for x in (key if isinstance(key, tuple) else wanted)):
+            raise TypeError("loc takes one label or a list of them; slice the result by position")
         columns = zip(*(x if isinstance(x, tuple) else (x,) for x in wanted), strict=True)
         codes: Any = table.find([keys.as_labels(x) for x in columns]) if wanted else []
         picked = [np.flatnonzero((own == code) & (code >= 0)) for code in codes]
@@ -182,7 +203,7 @@ def predict_by(result: Searched, X: Any, by: Any, unseen: str) -> Array:
             + ("for windows, use forecast" if labels.window else "search with by")
         )
     given, own = keys.read_labels(by, X)
-    index = Source("X", X).index if own is not None and is_table(X) else None
+    index = None if own is None else _row_index(result, X)
     if index is not None and len(index) == len(own) and not index.equals(own):
         raise indexes_disagree("X", "by")
     columns = [given[name] for name in (labels.keys if {*given} == {*labels.keys} else given)]
@@ -202,9 +223,15 @@ def forecast(result: Searched, X: Any, horizon: int) -> Array:
     if labels.rows is None:
         raise ValueError("forecast needs a search with window; use predict")
     (axis, at), (index,) = _line(result), labels.rows.values()
-    if is_table(X) and (own := Source("X", X).index) is not None and len(own) == len(at):
+    if (own := _row_index(result, X)) is not None and len(own) == len(at):
         (found,) = keys.row_labels(own, len(at)).values()
         numbered = any(np.array_equal(x, np.arange(len(x))) for x in (index, found))
+        if (
+            result._library == "pandas"
+            and found.dtype.kind in "iu"
+            and np.diff(found).min(initial=0) < 0
+        ):
+            numbered = False  # The rows that were searched, perhaps, in another order.
         if not numbered and not np.all((found == index[at]) | (found != found)):
             raise ValueError(
                 "the index of X is not that of the rows that were searched, so its rows may not "
@@ -215,6 +242,12 @@ def forecast(result: Searched, X: Any, horizon: int) -> Array:
     earlier = np.where(position >= horizon, np.roll(order, horizon), -1)[inverse(order)]
     chosen = _among(at, earlier[at])
     return _by_own_models(result, X, axis, at, chosen, "X must have one row for each window")
+
+
+def _row_index(result: Searched, X: Any) -> Any:
+    if not is_xarray(X):
+        return keys.row_index(X)
+    return keys.row_index(X, restore_grid(result._grid).dim) if result._grid else None
 
 
 def _among(at: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -229,15 +262,15 @@ def _by_own_models(
 ) -> Array:
     """Predict row i by the model at ``chosen[i]`` along `axis`, or as NaN where that is -1."""
     batch = result.status.ndim - (axis is not None)
-    if result._grid is not None and is_xarray(X):
+    if by_name := result._grid is not None and is_xarray(X):
         whole: Any = result
         first = whole if axis is None else whole[(*[slice(None)] * axis, 0)]
         X = gridded.rows_to_refit(first, X, (), None)[0]
-    elif axis is not None and not is_table(X) and np.ndim(X) > 2 and batch > axis:
-        X = X[(..., *[None] * (batch - axis), slice(None), slice(None))]
     X, _ = read_design(X, result._terms, result.names, result.selected, result.coef, strict=False)
     if X.ndim < 2 or X.shape[-2] != len(chosen):
         raise ValueError(f"{rule}, but there are {len(chosen)} and X has shape {tuple(X.shape)}")
+    if axis is not None and not by_name and X.ndim > 2:
+        X = X[(..., *[None] * (batch - axis), slice(None), slice(None))]
     xp, safe = namespace(result.status), np.maximum(chosen, 0)
 
     def own(x: Array) -> Array:

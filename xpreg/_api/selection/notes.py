@@ -11,6 +11,7 @@ from ..arguments.columns import Columns
 from ..results import doubts
 from ..results.gaps import heavy_gaps, input_names
 from ..results.variables import variables
+from ..tables import keys
 from ..tables.reader import listing
 from ..tables.spelling import is_saved_index
 from .protocols import Searched
@@ -25,6 +26,7 @@ def notes_on(
     notes = []
     if columns.terms is not None:
         notes += doubts.about_text(columns.terms[i] for i in columns.in_play(arrays.get("exclude")))
+    notes += _backwards_in_time(result)
     if not rule.forward:
         notes += _too_few_rows(result, arrays, columns)
     if is_concrete(result.status) and result.status.size:
@@ -43,6 +45,27 @@ def all_notes(result: Searched) -> list[str]:
     selected = to_numpy(result.selected)
     chosen = [result.names[j] for j in suspects if selected[..., j].any()]
     return [*result._notes, *doubts.about_indexes(chosen)]
+
+
+def _backwards_in_time(result: Searched) -> list[str]:
+    axis = keys.restore(result._axis) if result._axis else None
+    if axis is None or axis.rows is None:
+        return []
+    (times,) = axis.rows.values()
+    if times.dtype.kind != "M":
+        return []
+    codes = np.zeros(len(times), int) if axis.codes is None else axis.codes
+    order = np.argsort(codes, kind="stable")
+    codes, times = codes[order], times[order]
+    # An hour that the clocks repeat is no disorder.
+    back = (np.diff(codes) == 0) & (codes[1:] >= 0) & (np.diff(times) < -np.timedelta64(1, "h"))
+    if not back.any():
+        return []
+    return [
+        f"the index goes back in time after {keys.shown(times[np.argmax(back)])}, but windows "
+        "follow the order of the rows, so some hold later rows than the one they end at; sort the "
+        "rows by time, or pass by if they are several series"
+    ]
 
 
 def _dropped_rows(result: Searched, arrays: Mapping[str, Array], columns: Columns) -> list[str]:

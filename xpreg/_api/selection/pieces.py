@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, is_array, is_traced, namespace, to_numpy
+from ..._arrays import Array, is_traced, namespace, to_numpy
 from ..._kernels.problem.inputs import Arrays, batch_of, has_rows
 from ..._kernels.sums.spans import take
 
@@ -52,9 +52,9 @@ def with_steps(x: Array, steps: int) -> Array:
     return xp.concat([x, xp.broadcast_to(blank, (*x.shape[:-1], steps - x.shape[-1]))], axis=-1)
 
 
-def beside_sizes(X: Any, sizes: Array | None) -> Any:
+def beside_sizes(X: Array, sizes: Array | None) -> Array:
     """Designs with fewer batch axes than a result are as they were searched: without its sizes."""
-    if sizes is None or not is_array(X) or not 0 < X.ndim - 2 < sizes.ndim:
+    if sizes is None or not 0 < X.ndim - 2 < sizes.ndim:
         return X
     if is_traced(sizes):
         raise ValueError(

@@ -32,6 +32,7 @@ from ..tables import keys
 from ..tables.absent import Absent, for_result
 from ..tables.encoding import Stored, owners, restore, store
 from ..tables.grids import is_xarray
+from ..tables.new_rows import read_design
 from . import gridded, keyed
 from .frame import tidy
 from .path import Path
@@ -229,7 +230,10 @@ class Selection(Record):
             return keyed.predict_by(self, X, by, unseen)
         if self._grid is not None and is_xarray(X):
             return gridded.predict_on_grid(self, X, lambda x: self.predict(x, unseen=unseen))
-        X = beside_sizes(X, self._size)
+        if self.status.ndim > 1 and (self._axis or self._size is not None):
+            X, _ = read_design(X, self._terms, self.names, self.selected, self.coef, strict=False)
+            keyed.refuse_doubtful_pairs(self, X)
+            X = beside_sizes(X, self._size)
         coding = Coding(self._terms, self.names, self._absent)
         return predict_new(X, self.coef, self.intercept, self.selected, coding, unseen)
 

@@ -4,6 +4,7 @@ What a transform learns from the rows is kept as plain values, which JSON can ho
 """
 
 import re
+import warnings
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
@@ -105,6 +106,16 @@ class Expression:
                 f"the formula's {self.text!r} depends on the whole column, so new rows could not "
                 "be predicted; use center() or scale(), or compute it as a column of the table"
             )
+
+    def has_learnt(self, state: Any) -> bool:
+        """Whether its `state` came from the rows, and not just from its arguments."""
+        try:
+            rows = np.flatnonzero(self.complete)
+            alone = (self._matrix(self._frame.iloc[x], {}) for x in (rows[:1], rows[-1:]))
+            with warnings.catch_warnings(action="ignore"):
+                return any(_plain(x.model_spec.transform_state) != state for x in alone)
+        except ValueError:
+            return True
 
     def apply(self, state: Any, needed: np.ndarray | None = None) -> Numbers | Column:
         """Its values. If it cannot take every row, those that are not `needed` are gaps."""

@@ -18,7 +18,7 @@ from .containers import is_table
 from .encoding import Term, design, learn
 from .expressions import Expression, Numbers, import_formulaic, no_such_column
 from .reader import Column, Source, numbers_of
-from .recipes import Reader, Variable, variables_of, written
+from .recipes import Reader, Variable, left_side, written
 
 
 class Formula(NamedTuple):
@@ -103,7 +103,7 @@ def responses_in(table: Any, terms: Sequence[Term] | None) -> np.ndarray:
     if not (terms and terms[0].formula and is_table(table)):
         raise TypeError("y may be left out only for a table, if the result came from a formula")
     reader = Reader(Source("X", table))
-    return _stacked([reader.columns(x) for x in variables_of(json.loads(terms[0].formula)["y"])])
+    return _stacked([reader.columns(x) for x in left_side(terms[0])])
 
 
 def _stacked(responses: Sequence[np.ndarray]) -> np.ndarray:

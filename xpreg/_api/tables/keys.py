@@ -3,7 +3,7 @@
 import base64
 import datetime
 import json
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from ..._arrays import is_array, is_concrete, to_numpy
 from ..arguments.inputs import likeliest
 from .containers import is_table
+from .grids import is_data_array, is_xarray
 from .reader import Source, is_null, listing
 
 Labels = dict[str, np.ndarray]
@@ -89,7 +90,7 @@ def names_in(by: Any, table: Any) -> list[str]:
     names = [by] if isinstance(by, str) else by
     if not (isinstance(names, list | tuple) and names and all(isinstance(x, str) for x in names)):
         return []
-    if not is_table(table):
+    if not is_table(table := _plain(table)):
         if isinstance(by, str):
             raise TypeError(f"by is the name {by!r}, but X is no table; pass the labels themselves")
         return []
@@ -108,7 +109,7 @@ def names_in(by: Any, table: Any) -> list[str]:
 def read_labels(by: Any, table: Any) -> tuple[Labels, Any]:
     """The labels that `by` holds, or names in the `table`; and their own index, if any."""
     if names := names_in(by, table):
-        source = Source("X", table)
+        source = Source("X", _plain(table))
         return {x: as_labels(source.native(source.names.index(x))) for x in names}, None
     if is_table(by):
         source = Source("by", by)
@@ -118,7 +119,21 @@ def read_labels(by: Any, table: Any) -> tuple[Labels, Any]:
         raise TypeError("by shapes the computation, so it must be known values: not traced or lazy")
     if (labels := as_labels(by)).ndim != 1:
         raise ValueError(f"by must have one label for each row, but its shape is {labels.shape}")
-    return {str(getattr(by, "name", None) or "key"): labels}, None
+    return {str(getattr(by, "name", None) or "key"): labels}, row_index(by)
+
+
+def row_index(rows: Any, dim: Hashable | None = None) -> Any:
+    """The labels of a table's rows, or xarray's along `dim` or its only dimension; or None."""
+    if is_xarray(rows):
+        return rows.indexes.get(next(iter(rows.dims), None) if dim is None else dim)
+    return Source("X", rows).index if is_table(rows) else None
+
+
+def _plain(table: Any) -> Any:
+    """Of a Dataset, the variables that could be labels, as a table."""
+    if not is_xarray(table) or is_data_array(table):
+        return table
+    return {str(name): x.data for name, x in table.data_vars.items() if x.ndim == 1}
 
 
 def as_labels(cells: Any) -> np.ndarray:

@@ -44,10 +44,10 @@ def _of_formulas(a: Term, b: Term) -> Term:
             "moments merge only if they come from one formula, whose left side learns nothing "
             "from the rows, as scale(y) would"
         )
+    refuse_lags([a], "where two parts meet")
     if not (a.recipe or b.recipe):
         merged = union(a._replace(formula=""), b._replace(formula=""))
         return merged._replace(full=a.full or b.full, formula=a.formula, parts=a.parts)
-    refuse_lags([a], "where two parts meet")
     if a.recipe != b.recipe:
         raise ValueError(
             f"the term {a.name!r} learnt other levels or constants from each part, so their "

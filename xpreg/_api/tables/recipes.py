@@ -15,6 +15,8 @@ from .encoding import Term, blocks, level_of_rows
 from .expressions import Expression, Numbers, reads_other_rows
 from .reader import Column, Source, listing, numbers_of
 
+_CHANGES_OF_BASIS = ("center(", "scale(", "standardize(", "poly(")
+
 
 class Variable(NamedTuple):
     """A column or an expression, with all that was learnt about it."""
@@ -26,6 +28,11 @@ class Variable(NamedTuple):
     full: bool = False  # Whether every level has a dummy.
     contrasts: list[list[float]] | None = None  # Otherwise, unless the first level is the baseline.
 
+    @property
+    def transforms(self) -> list[str]:
+        """The calls in it that keep a state."""
+        return [call for call, state in (self.state or {}).get("items", ()) if state["items"]]
+
 
 def written(variables: Iterable[Variable]) -> str:
     return json.dumps([x._asdict() for x in variables])
@@ -33,6 +40,11 @@ def written(variables: Iterable[Variable]) -> str:
 
 def variables_of(recipe: str) -> list[Variable]:
     return [Variable(**fields) for fields in json.loads(recipe or "[]")]
+
+
+def left_side(term: Term) -> list[Variable]:
+    """The responses of the formula that a term is from, if any."""
+    return variables_of(json.loads(term.formula or "{}").get("y", ""))
 
 
 def inputs_of(term: Term) -> list[str]:
@@ -45,11 +57,40 @@ def inputs_of(term: Term) -> list[str]:
 def refuse_lags(terms: Sequence[Term] | None, where: str) -> None:
     """Refuse terms that read neighbouring rows, which would be wrong `where` rows are divided."""
     for term in terms or ():
-        if term.recipe and reads_other_rows(term.name):
+        for x in (*left_side(term), *variables_of(term.recipe)):
+            if x.state is not None and reads_other_rows(x.text):
+                raise ValueError(
+                    f"the formula's {x.text!r} reads neighbouring rows, so it would be wrong "
+                    f"{where}; compute it as a column of the table"
+                )
+
+
+def refuse_learning(terms: Sequence[Term], table: Source, intercept: bool, nested: bool) -> None:
+    """Refuse transforms through which the whole table would shape the model of a key or window.
+
+    A mere change of basis does no harm where every model has the constant that it needs: the
+    `intercept`, or for an interaction its margin, if the models are `nested` by a hierarchy.
+    """
+    recipes = [variables_of(term.recipe) for term in terms]
+    texts = [{x.text for x in own} or {term.name} for term, own in zip(terms, recipes, strict=True)]
+    suspects = left_side(terms[0])
+    for own, whole in zip(recipes, texts, strict=True):
+        for x in own:
+            has_margin = len(own) == 1 or (nested and whole - {x.text} in texts)
+            if not (intercept and has_margin and _changes_basis(x)):
+                suspects.append(x)
+    for x in {x.text: x for x in suspects if x.transforms}.values():
+        if Expression(x.text, tuple(x.inputs), table).has_learnt(x.state):
             raise ValueError(
-                f"the formula's {term.name!r} reads neighbouring rows, so it would be wrong "
-                f"{where}; compute it as a column of the table"
+                f"the formula's {x.text!r} learns from all the rows, so each key or window would "
+                "depend on rows that are not its own; fix its constants, as in I(a - 10), "
+                "poly(t, 2, raw=True) or bs(t, knots=[...], lower_bound=0, upper_bound=1), or "
+                "compute it as a column of the table"
             )
+
+
+def _changes_basis(x: Variable) -> bool:
+    return x.transforms == [x.text] and x.text.startswith(_CHANGES_OF_BASIS)
 
 
 class Reader:
