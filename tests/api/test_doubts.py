@@ -123,6 +123,14 @@ def test_a_strong_group_that_the_f_threshold_keeps_out(front):
     front(table, noise)
 
 
+def test_a_strong_group_that_the_hierarchy_bars_is_not_blamed_on_the_threshold():
+    code, (x, noise) = np.arange(300) % 40, np.random.default_rng(1).standard_normal((2, 300))
+    y, table = 0.7 * SPARE[code] + noise, {"code": [f"c{i}" for i in code], "x": x}
+    options = {"hierarchy": {"code": ["x"]}, "enter": 6}
+    assert xpreg.stepwise(table, y, **options).terms == ()
+    assert doubted(xpreg.stepwise, "'code' in spite of", table, y + x, **options).terms == ("x",)
+
+
 def test_a_backward_search_with_too_few_rows():
     wide = np.random.default_rng(0).standard_normal((12, 14))
     message = "12 rows are too few for a backward search from 14 columns.*'x13'"

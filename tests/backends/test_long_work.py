@@ -149,6 +149,15 @@ def test_predictions_and_sweeps_that_cannot_fit_are_refused_at_once():
         xpreg.sweep(np.broadcast_to(COV[0], (10**12, 21, 21)), 0)
 
 
+def test_keys_windows_and_folds_that_cannot_fit_are_refused_at_once():
+    X, y = np.eye(10, 3), np.broadcast_to(np.arange(10.0), (10**12, 10))
+    for split in {"window": 5}, {"by": np.arange(10) % 2}:
+        with pytest.raises(MemoryError, match="the result would take"):
+            xpreg.stepwise(X, y, **split)
+    with pytest.raises(MemoryError, match="the models of one fold would take"):
+        xpreg.cross_validate(X, y, folds=2)
+
+
 def test_a_short_search_of_a_wide_design_needs_no_room_for_a_long_one(monkeypatch):
     X = np.random.default_rng(0).integers(0, 3, (400, 20_000), np.int8)
     monkeypatch.setattr(memory, "host_memory", lambda: 7e7)  # The longest search takes 8e7.

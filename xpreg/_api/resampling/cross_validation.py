@@ -7,6 +7,7 @@ from typing import Any, Literal, Unpack
 import numpy as np
 
 from ..._arrays import Array, cast, is_concrete, library, namespace, on_device_of, quiet, to_numpy
+from ..._backends.blocks.memory import check_room
 from ..._kernels.problem.inputs import Arrays, batch_of, has_rows
 from ..._kernels.problem.rule import Rule
 from ..._status import FAILED, NONFINITE, TOO_FEW_ROWS, SelectionWarning, Status, warn
@@ -134,7 +135,8 @@ def cross_validate(
     rule, settings, request = parse(options, columns, dtype=dtype, source="rows", rows=n, **how)
     design = design_without(y, rows._replace(**arrays), columns, split, options, rule.drop_missing)
     arrays = guard_weights(arrays, dtype) | settings
-    batch_shape(**{name: batch_of(name, x) for name, x in arrays.items()})
+    batch = batch_shape(**{name: batch_of(name, x) for name, x in arrays.items()})
+    check_room(like, dtype, 3 * math.prod(batch) * rule.answer_cells, "the models of one fold")
 
     with on_device_of(like):
         search = CrossSearch(with_fold_axis(arrays, rule), like, split, columns, rule)

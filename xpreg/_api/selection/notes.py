@@ -33,7 +33,8 @@ def notes_on(
         if result.n_dropped is not None:
             notes += _dropped_rows(result, arrays, columns)
         if rule.criterion == "f" and rule.groups is not None:
-            notes += _strong_groups(result, to_numpy(arrays["enter" if rule.forward else "remove"]))
+            threshold = to_numpy(arrays["enter" if rule.forward else "remove"])
+            notes += _strong_groups(result, threshold, rule)
     return tuple(notes)
 
 
@@ -115,7 +116,7 @@ def _observations(result: Searched, arrays: Mapping[str, Array]) -> Array:
     return np.asarray(arrays["X"].shape[-2])  # If rows are deleted unseen, this is an upper bound.
 
 
-def _strong_groups(result: Searched, threshold: np.ndarray) -> list[str]:
+def _strong_groups(result: Searched, threshold: np.ndarray, rule: Rule) -> list[str]:
     """Groups that the F threshold keeps out, though it would let in a column with their p-value."""
     f, rank, selected = map(to_numpy, (result.f_ratio, result._f_df, result.selected))
     if not ((rank > 1) & ~selected).any():
@@ -127,8 +128,12 @@ def _strong_groups(result: Searched, threshold: np.ndarray) -> list[str]:
         return []
     strong = {}
     df, threshold = np.broadcast_arrays(to_numpy(result.df), threshold)
-    for j, variable in variables(result).items():
-        out = suspect[..., j] & ~selected[..., variable.columns].any(axis=-1)
+    found = variables(result)
+    inside = {j: selected[..., variable.columns].any(axis=-1) for j, variable in found.items()}
+    for j, part in rule.hierarchy or ():  # No threshold lets a term in without its parts.
+        suspect[..., j] &= inside[part]
+    for j, variable in found.items():
+        out = suspect[..., j] & ~inside[j]
         if out.any():
             r = rank[..., j][out]
             p = f_tail(f[..., j][out].astype(float), r, df[out] - r)

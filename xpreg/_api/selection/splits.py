@@ -1,9 +1,12 @@
 """Searches and moments of a table whose rows are split by keys, by windows, or by both."""
 
+import math
+
 import numpy as np
 
 from ..._arrays import Array, cast, is_concrete, library, namespace, on_device_of, to_numpy
 from ..._backends import dispatch
+from ..._backends.blocks.memory import check_room
 from ..._backends.request import Request, Run
 from ..._kernels.problem.inputs import Arrays, batch_of, has_rows
 from ..._kernels.problem.problems import Outcome
@@ -26,6 +29,10 @@ def select(
 ) -> tuple[Run, Absent]:
     """Search each key or window, and find the levels that each lacks."""
     arrays = _aligned(guard_weights(arrays, rule.dtype), split)
+    count = math.prod(
+        np.broadcast_shapes(*(x.shape[: arrays["y"].ndim - 1] for x in arrays.values()))
+    )
+    check_room(like, rule.dtype, 3 * count * split.size * rule.answer_cells, "the result")
     with on_device_of(like):
         absent = _absent(arrays, like, columns, rule.drop_missing, split)
         if split.windows is None:
