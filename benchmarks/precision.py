@@ -25,7 +25,7 @@ def float32_responses():
 
 def unresolved(every):
     """In some problems one term is so large that the sweep loses the RSS."""
-    X, y = data(sized(5_000), 10, 3, 100)
+    X, y = data(sized(3_000), 10, 3, 100)
     hard = y.copy()
     hard[::every] += 1e7 * X[::every, :, 0]
     return (X, hard, {}), (X, y, {})
@@ -52,7 +52,7 @@ def compare():
     rows = []
     for label, case in CASES.items():
         calls = [partial(xpreg.stepwise, X, y, **options) for X, y, options in case()]
-        ratios = (ratio(*(partial(x, kernel=kernel) for x in calls), 3) for kernel in KERNELS)
+        ratios = (ratio(*(partial(x, kernel=kernel) for x in calls), 2) for kernel in KERNELS)
         rows.append([label, *map(times, ratios)])
     return table(["", "compiled", "plain NumPy"], rows)
 
