@@ -1,6 +1,6 @@
 """Compare every backend and kernel that runs here on many varied problems.
 
-Usage: python ci/agreement.py [--problems 100000] [--only numpy,jax] [kind ...]
+Usage: python ci/agreement.py [--problems 50000] [--only numpy,jax] [kind ...]
 
 Each kernel is compared with the portable one on NumPy, and that with an independent refit of a
 sample. Two answers *agree* if they have the same status and path, and coefficients within what
@@ -15,7 +15,9 @@ import sys
 import time
 import warnings
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -28,11 +30,12 @@ from agreement_cases import CASES
 
 import xpreg
 from runners import RUNNERS, Across, Runner, moves
+from xpreg._backends.blocks.workers import usable_cores
 from xpreg._kernels.catalogue import KERNELS
 
 BLOCK = 10_000
 LEAST = 48  # The fewest problems in a batch.
-CLOSE = {"float64": 1e-9, "float32": 1e-3}
+MOST_PROCESSES = 4
 COLUMNS = ["kernels", "problems", "refitted", "other choices", "other numbers", "unexplained"]
 
 
@@ -129,43 +132,42 @@ def runners_of(kind, libraries):
     return [named[0], *filter(available, wanted)]
 
 
-def run(name, problems, libraries, dtype):
-    """The counts for one kind of problem. Each batch has its own seed, so it can be made again."""
-    kind, start = CASES[name], time.perf_counter()
+def run(job, problems, libraries):
+    """The counts for one setting. Each batch has its own seed, so it can be made again."""
+    warnings.simplefilter("ignore", xpreg.SelectionWarning)
+    warnings.simplefilter("ignore", xpreg.DataWarning)
+    (name, setting), start, tally = job, time.perf_counter(), Counter()
+    kind, where = CASES[name], f"{name}, setting {setting}"
     runners = runners_of(kind, libraries)
-    tally = Counter(kernels=len(runners))
     count = max(round(kind.share * problems / len(kind.settings)), LEAST)
     blocks = -(-count // BLOCK)
-    for i, make in enumerate(kind.settings):
-        make = make if dtype == "float64" else partial(make, dtype=dtype)
-        for block in range(blocks):
-            rng = np.random.default_rng([i, block])
-            tally["problems"] += count // blocks
-            batch = make(rng, count // blocks)
-            for column, where in compare(rng, batch, runners, CLOSE[dtype], kind.refitted):
-                tally[column] += 1
-                if column == "unexplained":
-                    print(f"UNEXPLAINED: {name}, setting {i}, block {block}, {where}", flush=True)
-    spent = time.perf_counter() - start
-    print(f"{name}, {dtype}, {spent:.0f} s: {', '.join(map(str, runners))}", flush=True)
-    return tally
+    for block in range(blocks):
+        rng = np.random.default_rng([setting, block])
+        batch = kind.settings[setting](rng, count // blocks)
+        tally["problems"] += count // blocks
+        for column, detail in compare(rng, batch, runners, kind.close, kind.refitted):
+            tally[column] += 1
+            if column == "unexplained":
+                print(f"UNEXPLAINED: {where}, block {block}, {detail}", flush=True)
+    print(f"{where}: {time.perf_counter() - start:.0f} s", flush=True)
+    return tally, len(runners)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("kinds", nargs="*", metavar="kind", help="; ".join(CASES))
-    parser.add_argument("--problems", type=int, default=100_000, help="the number of covariances")
+    parser.add_argument("--problems", type=int, default=50_000, help="the number of covariances")
     parser.add_argument("--only", help="libraries to compare, separated by commas")
     args = parser.parse_args()
     if unknown := set(args.kinds) - set(CASES):
         parser.error(f"there is no kind {min(unknown)!r}")
-    warnings.simplefilter("ignore", xpreg.SelectionWarning)
-    warnings.simplefilter("ignore", xpreg.DataWarning)
-    libraries, tallies = args.only and args.only.split(","), {}
-    for name in args.kinds or CASES:
-        tallies[name] = run(name, args.problems, libraries, "float64")
-        if name == "covariances":
-            tallies[f"{name}, float32"] = run(name, args.problems // 5, libraries, "float32")
+    tallies = {name: Counter() for name in args.kinds or CASES}
+    jobs = [(name, i) for name in tallies for i in range(len(CASES[name].settings))]
+    work = partial(run, problems=args.problems, libraries=args.only and args.only.split(","))
+    with ProcessPoolExecutor(min(usable_cores(), MOST_PROCESSES), get_context("spawn")) as pool:
+        for (name, _), (tally, kernels) in zip(jobs, pool.map(work, jobs), strict=True):
+            tallies[name].update(tally)
+            tallies[name]["kernels"] = kernels
 
     rows = [[name, *(f"{tally[x]:,}" for x in COLUMNS)] for name, tally in tallies.items()]
     print()

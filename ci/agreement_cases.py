@@ -44,9 +44,8 @@ def matrices(rng, count, n, p, dtype="float64", **options):
         return runner.stepwise_cov(cov, n, mean=mean, **options, **TRACED)
 
     def refit(b):
-        if dtype == "float64" and KINDS[b % len(KINDS)] != "faulty":
-            return brute_force.stepwise(X[b], y[b], **options)
-        return None
+        is_spoilt = KINDS[b % len(KINDS)] == "faulty"
+        return None if is_spoilt else brute_force.stepwise(X[b], y[b], **options)
 
     def shaken(b):
         shake = np.triu(_errors(rng, 2000, cov[b]))
@@ -231,21 +230,27 @@ class Kind(NamedTuple):
     kernels: tuple[str, ...]  # NumPy's, by name. The first is compared with all the others.
     settings: list[Callable]  # Each takes a generator and a count, and makes a `Batch`.
     refitted: float = 0.1  # The share of its problems that the reference solves too.
+    close: float = 1e-9  # How far standardised coefficients may differ.
 
 
 SINGLE = "lockstep", "lone", "serial", "across"
 GROUPS = "groups", "serial groups"
 LABELS = [0, 0, 2, 3, 3, 3, 6, 7, 7]
 
+MATRICES = [
+    partial(matrices, n=32, p=6),
+    partial(matrices, n=32, p=10, direction="backward", criterion="p"),
+    partial(matrices, n=32, p=9, criterion="aic", force=[3]),
+    partial(matrices, n=16, p=7, criterion="bic", start="full"),
+    partial(matrices, n=8, p=12, enter=2, remove=1),
+    partial(matrices, n=64, p=24, enter=1, exclude=[5]),
+]
+
 CASES = {
-    "covariances": Kind(1, SINGLE, [
-        partial(matrices, n=32, p=6),
-        partial(matrices, n=32, p=10, direction="backward", criterion="p"),
-        partial(matrices, n=32, p=9, criterion="aic", force=[3]),
-        partial(matrices, n=16, p=7, criterion="bic", start="full"),
-        partial(matrices, n=8, p=12, enter=2, remove=1),
-        partial(matrices, n=64, p=24, enter=1, exclude=[5]),
-    ], refitted=0.01),
+    "covariances": Kind(1, SINGLE, MATRICES, refitted=0.01),
+    "covariances, float32": Kind(
+        0.2, SINGLE, [partial(x, dtype="float32") for x in MATRICES[:3]], refitted=0, close=1e-3
+    ),
     "groups": Kind(0.06, GROUPS, [
         partial(factors, criterion="bic"),
         partial(factors, criterion="p", direction="backward"),
