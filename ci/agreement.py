@@ -163,6 +163,7 @@ def main():
         parser.error(f"there is no kind {min(unknown)!r}")
     tallies = {name: Counter() for name in args.kinds or CASES}
     jobs = [(name, i) for name in tallies for i in range(len(CASES[name].settings))]
+    jobs.reverse()  # The last kinds take the longest to compile.
     work = partial(run, problems=args.problems, libraries=args.only and args.only.split(","))
     with ProcessPoolExecutor(min(usable_cores(), MOST_PROCESSES), get_context("spawn")) as pool:
         for (name, _), (tally, kernels) in zip(jobs, pool.map(work, jobs), strict=True):
