@@ -8,12 +8,14 @@ import numpy as np
 from ..._arrays import Array, device, namespace
 
 
-def surely(like: Array, condition: Callable[[], Array]) -> bool:
-    """Whether `condition` is known to hold, so that the code for a rare event can be skipped.
+def can_look(like: Array) -> bool:
+    """Whether values are free to read. On a device a look waits; under a trace there is none."""
+    return isinstance(like, np.ndarray)
 
-    Only NumPy's values are looked at. On a device a look waits, and under a trace there is none.
-    """
-    return isinstance(like, np.ndarray) and bool(condition())
+
+def surely(like: Array, condition: Callable[[], Array]) -> bool:
+    """Whether `condition` is known to hold, so that the code for a rare event can be skipped."""
+    return can_look(like) and bool(condition())
 
 
 class Cells:

@@ -10,7 +10,7 @@ from ..._tuning import GPU_STEPS_PER_LOOK, IDLE_CELLS, IDLE_SHARE
 from ..problem.loops import Loops
 from ..problem.rule import Rule
 from ..problem.scaling import Swept
-from ..problem.shortcuts import surely
+from ..problem.shortcuts import can_look, surely
 from .choice import Search, State, begin, choose, final_models
 from .search import History, check_history, deferred, restart, step
 
@@ -25,7 +25,7 @@ def drive(search: Search, loops: Loops, expected: int) -> tuple[Swept, Array] | 
     cells = loops.memory // np.dtype(rule.dtype).itemsize
     affordable = cells // max(math.prod(search.before.scale.shape), 1)
     state, log, finished = begin(search), _Log(rule, min(expected, affordable)), []
-    if xp is np:  # It can see the first refusal coming, and make the mask then.
+    if can_look(state.rss):  # It can see the first refusal coming, and make the mask then.
         state = state._replace(untried=None)
     state = choose(state, state.pivot[None, :], search)
     unmasked = surely(state.usable, lambda: xp.all(search.before.usable))
@@ -51,7 +51,7 @@ def drive(search: Search, loops: Loops, expected: int) -> tuple[Swept, Array] | 
             log.keep(rest)
         if unmasked:  # From here on, every problem has had a move.
             state, unmasked = state._replace(usable=None), False
-        for _ in range(1 if xp is np else GPU_STEPS_PER_LOOK):
+        for _ in range(1 if can_look(state.rss) else GPU_STEPS_PER_LOOK):
             state = _advance(state, log, search)
 
     set_aside(state, log.history())

@@ -26,7 +26,7 @@ from ..problem.scaling import (
     standardise,
     to_original_units,
 )
-from ..problem.shortcuts import Cells, surely
+from ..problem.shortcuts import Cells, can_look, surely
 from .group_formulas import decide, past_a_tie
 from .grouping import Hierarchy, grouping
 from .survey import Moves, Survey
@@ -58,7 +58,7 @@ def solve(problems: Problems, rule: Rule, loops: Loops) -> Outcome:
     trials = SweptTrials(labels(problems, rule), rule.tol.collinear, loops, rule)
     if loops.traced:
         trials.most_at_once = TRACED_TRIALS
-    elif trials.xp is not np:
+    elif not can_look(before.scale):
         trials.patience = 0
     search = GroupSearch(problems, rule, trials)
     state = search.run(*_empty_models(problems, before, rule), before)
@@ -132,7 +132,7 @@ class GroupSearch:
         state = State(model, moves, status & FAILED == 0, no[:, 0], n_steps, status, path)
         if self.trials.patience is not None:
             return self._run_on_device(state)
-        if xp is np:
+        if can_look(status):
             return self._run_on_numpy(state)
         return self.loops.while_loop(lambda state: xp.any(state.moving), self._step, state)
 

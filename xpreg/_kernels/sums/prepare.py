@@ -9,7 +9,7 @@ from ..._status import NONFINITE
 from ..problem.inputs import Grid
 from ..problem.problems import Columns, Gram, Problems
 from ..problem.rule import Rule, least_square
-from ..problem.shortcuts import surely
+from ..problem.shortcuts import can_look, surely
 from ..problem.thresholds import Quantile, thresholds
 from .moments import Sums
 from .sources import SOURCES, Reading
@@ -69,7 +69,7 @@ def from_sums(
     if source is None:
         source = Gram(xp.reshape(xx, (xx.shape[0] * xx.shape[2], xx.shape[3])))
         xx = xp.linalg.diagonal(xx)[..., : rule.p]
-        if checks and xp is np:  # Each look at a strided diagonal would read the matrices again.
+        if checks and can_look(xx):  # Each look at a strided diagonal reads the matrices again.
             xx = xx.copy()
     if design is None:
         design = xp.arange(xx.shape[0], device=device(xx))
