@@ -34,7 +34,7 @@ from xpreg._backends.blocks.workers import usable_cores
 from xpreg._kernels.catalogue import KERNELS
 
 BLOCK = 10_000
-LEAST = 48  # The fewest problems in a batch.
+LEAST = 100  # The fewest problems in a batch. A series must be longer than its windows.
 MOST_PROCESSES = 4
 COLUMNS = ["kernels", "problems", "refitted", "other choices", "other numbers", "unexplained"]
 
