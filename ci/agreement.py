@@ -30,7 +30,7 @@ from agreement_cases import CASES
 
 import xpreg
 from runners import RUNNERS, Across, Runner, moves
-from xpreg._backends.blocks.workers import usable_cores
+from xpreg._backends.request import usable_cores
 from xpreg._kernels.catalogue import KERNELS
 
 BLOCK = 10_000
