@@ -66,6 +66,22 @@ def test_a_response_cannot_read_the_rows_of_another_key_or_part():
         part + part
 
 
+@pytest.mark.parametrize("terms", ["a:g", "a + a:g", "C(g, contr.sum)"])
+def test_a_level_that_a_key_or_window_never_saw_is_not_predicted(terms):
+    table, formula = TABLE.assign(g=[*"qr" * 10, *"pqrp" * 5]), f"y ~ {terms}"
+    new, plain = table[20:23].assign(k="u"), search(formula, table[:20], enter=0)
+    expected, keyed = plain.predict(new, unseen="nan"), search(formula, table, by="k", enter=0)
+    assert list(np.isnan(expected)) == [True, False, False]
+    assert_allclose(keyed.predict(new, by="k"), expected)
+    assert_allclose(keyed.predict(new)[0], expected)
+    with pytest.raises(ValueError, match="has the level 'p'"):
+        keyed.loc["u"].predict(new)
+    ahead = search(formula, table, window=20, enter=0).forecast(table, horizon=2)
+    assert_allclose(ahead[21], expected[1])
+    assert np.isnan(search(formula, table, window=20, enter=0).forecast(table)[20])
+
+
+@pytest.mark.slow
 def test_a_factor_that_learns_does_so_without_each_fold():
     formula, folds = "y ~ C(center(a) > 0)", np.arange(40) // 10
     errors = [

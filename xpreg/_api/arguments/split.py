@@ -16,7 +16,7 @@ from ..tables.formulas import has_intercept, is_formula
 from ..tables.frames import read_rows
 from ..tables.grids import is_data_array, is_xarray
 from ..tables.reader import Source, indexes_disagree, listing
-from ..tables.recipes import refuse_lags, refuse_learning
+from ..tables.recipes import Reader, inner_factors, refuse_lags, refuse_learning
 from .columns import Columns
 from .hierarchy import follows_formula
 from .inputs import Rows, as_real
@@ -29,6 +29,7 @@ class Split(NamedTuple):
     spans: Spans
     windows: Windows | None
     axis: keys.Axis
+    levels: Mapping[str, np.ndarray] = {}  # For each of a formula's `inner_factors`: marks (n, k).
 
     @property
     def size(self) -> int:
@@ -90,19 +91,25 @@ def read_split(
     axis, codes = _keys(labels, columns, rows.X.shape[-2], how["drop_missing"])
     if own_index is not None and index is not None and not index.equals(own_index):
         raise indexes_disagree("X", "by")
-    if is_formula(X) and columns.terms:
-        # Moments do not know yet whether their search will have an intercept.
-        options = how.get("options")
-        intercept = options is not None and has_intercept(columns.terms)
-        nested = follows_formula((options or {}).get("hierarchy"))
-        refuse_learning(columns.terms, Source("data", y), intercept, nested)
+    levels = _read_formula(columns.terms, y, how.get("options")) if is_formula(X) else {}
     if asked.window is None:
         rows = with_means(rows, columns, how.get("options"), codes)
         order, sizes = sorted_by(codes + 1)
         stop = np.cumsum(sizes)
-        return rows, columns, Split(Spans(order, stop[:-1], stop[1:]), None, axis)
+        return rows, columns, Split(Spans(order, stop[:-1], stop[1:]), None, axis, levels)
     index = own_index if index is None else index
-    return rows, columns, _windows(asked, axis, codes, index, columns.p)
+    return rows, columns, _windows(asked, axis, codes, index, columns.p)._replace(levels=levels)
+
+
+def _read_formula(
+    terms: Any, data: Any, options: Mapping[str, Any] | None
+) -> dict[str, np.ndarray]:
+    """Check that a formula can be split, and give `Split.levels`."""
+    table = Source("data", data)
+    # Moments have no options, and do not know yet whether their search will have an intercept.
+    intercept = options is not None and has_intercept(terms)
+    refuse_learning(terms, table, intercept, follows_formula((options or {}).get("hierarchy")))
+    return {x.text: Reader(table).marks(x) for x, _ in inner_factors(terms)}
 
 
 def _without(table: Any, names: list[str]) -> Any:

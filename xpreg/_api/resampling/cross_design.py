@@ -60,9 +60,8 @@ class _Formula:
         self.rare = [(at, alone) for at, alone in rare if alone.any()]
 
     def _in_one_fold(self, factor: Variable) -> np.ndarray:
-        dummies = self.reader.columns(factor._replace(full=True, contrasts=None))
-        alone = np.zeros(len(dummies), bool)
-        for has in (dummies.T == 1) & self.kept:
+        alone = np.zeros(len(self.kept), bool)
+        for has in self.reader.marks(factor).T & self.kept:
             if has.any() and np.ptp(self.of_row[has]) == 0:
                 alone |= has
         return alone

@@ -28,6 +28,7 @@ from ..tables.new_rows import read_design
 from ..tables.reader import indexes_disagree
 from . import gridded
 from .protocols import Searched
+from .unseen import blanked, reusable
 
 _Result = TypeVar("_Result", bound=Searched)
 
@@ -266,7 +267,14 @@ def _by_own_models(
         whole: Any = result
         first = whole if axis is None else whole[(*[slice(None)] * axis, 0)]
         X = gridded.rows_to_refit(first, X, (), None)[0]
-    X, _ = read_design(X, result._terms, result.names, result.selected, result.coef, strict=False)
+    X, _ = read_design(
+        table := reusable(result, X),
+        result._terms,
+        result.names,
+        result.selected,
+        result.coef,
+        strict=False,
+    )
     if X.ndim < 2 or X.shape[-2] != len(chosen):
         raise ValueError(f"{rule}, but there are {len(chosen)} and X has shape {tuple(X.shape)}")
     if axis is not None and not by_name and X.ndim > 2:
@@ -282,6 +290,7 @@ def _by_own_models(
     coef, intercept, used = map(own, (result.coef, result.intercept, result.selected))
     coding = Coding(result._terms, result.names, absent)
     fitted = predict_new(X[..., None, :], coef, intercept, used, coding, "nan")[..., 0]
+    fitted = blanked(result, table, fitted, own)
     known = cast(chosen >= 0, fitted, "bool")
     if is_traced(result._place):  # Its order could not be read.
         known = known & (own(result._place) == at[safe])

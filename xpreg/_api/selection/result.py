@@ -39,6 +39,7 @@ from .path import Path
 from .pieces import beside_sizes
 from .sizes import asked_for
 from .summary import summarise
+from .unseen import blanked, reusable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -230,12 +231,14 @@ class Selection(Record):
             return keyed.predict_by(self, X, by, unseen)
         if self._grid is not None and is_xarray(X):
             return gridded.predict_on_grid(self, X, lambda x: self.predict(x, unseen=unseen))
+        X = table = reusable(self, X)
         if self.status.ndim > 1 and (self._axis or self._size is not None):
             X, _ = read_design(X, self._terms, self.names, self.selected, self.coef, strict=False)
             keyed.refuse_doubtful_pairs(self, X)
             X = beside_sizes(X, self._size)
         coding = Coding(self._terms, self.names, self._absent)
-        return predict_new(X, self.coef, self.intercept, self.selected, coding, unseen)
+        fitted = predict_new(X, self.coef, self.intercept, self.selected, coding, unseen)
+        return blanked(self, table, fitted, strict=unseen == "raise" and not self.status.ndim)
 
     def forecast(self, X: Any, horizon: int = 1) -> Array:
         """After a search with ``window``: each row, as predicted by an earlier window's model.

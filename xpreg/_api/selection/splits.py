@@ -85,7 +85,7 @@ def _without_keyless(arrays: Arrays, split: Split) -> Arrays:
 def _absent(
     arrays: Arrays, like: Array, columns: Columns, drop_missing: bool, split: Split
 ) -> Absent:
-    if not (found := list(factors(columns.terms))):
+    if not ((found := list(factors(columns.terms))) or split.levels):
         return {}
     X = to_numpy(arrays["X"]).reshape(arrays["X"].shape[-2:])  # A table is one design.
     tests = [arrays[name] > 0 for name in ("weights", "frequencies") if name in arrays]
@@ -98,12 +98,12 @@ def _absent(
     kept = cast(np.ones(len(X)), like, "bool")
     for test in tests:
         kept = kept & cast(to_numpy(test) if is_concrete(test) else test, like, "bool")
-    absent = {}
-    for term, at in found:
-        marks = kept[..., None, :] & cast(level_shares(term, X[:, at]).T > 0, like, "bool")
+    absent, dummies = {}, {term.name: level_shares(term, X[:, at]) > 0 for term, at in found}
+    for name, levels in {**split.levels, **dummies}.items():
+        marks = kept[..., None, :] & cast(levels.T, like, "bool")
         lacks = counts(marks, split.spans) == 0
         lacks = lacks if (places := split.places) is None else take(lacks, places, -1)
-        absent[term.name] = namespace(lacks).matrix_transpose(lacks)
+        absent[name] = namespace(lacks).matrix_transpose(lacks)
     return absent
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import quiet
-from .encoding import Term, blocks, level_of_rows
+from .encoding import Term, blocks, level_of_rows, owners
 from .expressions import Expression, Numbers, reads_other_rows
 from .reader import Column, Source, listing, numbers_of
 
@@ -52,6 +52,16 @@ def inputs_of(term: Term) -> list[str]:
     if not term.recipe:
         return [term.name]
     return [name for x in variables_of(term.recipe) for name in x.inputs]
+
+
+def inner_factors(terms: Sequence[Term]) -> list[tuple[Variable, np.ndarray]]:
+    """The factors in terms that are not plain dummies, each with a mask of those terms' columns."""
+    inner = [
+        {x.text: x for x in variables_of(term.recipe) if x.levels and not term.levels}
+        for term in terms
+    ]
+    found = {text: x for own in inner for text, x in own.items()}
+    return [(x, np.array([x.text in own for own in inner])[owners(terms)]) for x in found.values()]
 
 
 def refuse_lags(terms: Sequence[Term] | None, where: str) -> None:
@@ -123,6 +133,10 @@ class Reader:
         else:
             coded = np.array(x.contrasts)[level]
         return np.where(level[:, None] < 0, np.nan, coded)
+
+    def marks(self, factor: Variable) -> np.ndarray:
+        """Which level each row has, (n, k) booleans."""
+        return self.columns(factor._replace(full=True, contrasts=None)) == 1
 
     def fill(
         self, X: np.ndarray, terms: Sequence[Term], needed: Sequence[bool], strict: bool
