@@ -23,24 +23,29 @@ if find_spec("jaxlib") and version("jaxlib").startswith(("0.8.", "0.9.", "0.10."
 os.environ.setdefault("XLA_FLAGS", XLA_FLAGS)
 
 
+# JAX and the CUDA emulator compile as they go, and the others are slow to load or to run.
+SLOW_WORDS = {"jax", "jit", "gpu", "new_gpu", "emulated", "cupy", "torch", "strict", "cluster"}
+
+
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run the tests marked slow too")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    for item in filter(needs_a_slow_library, items):
+    for item in filter(is_slow, items):
         item.add_marker(pytest.mark.slow)
     if not config.getoption("--all"):
         config.hook.pytest_deselected(items=[x for x in items if x.get_closest_marker("slow")])
         items[:] = [x for x in items if not x.get_closest_marker("slow")]
 
 
-def needs_a_slow_library(item):
-    """JAX and the CUDA emulator compile as they go, and the other two are slow to load or run."""
-    given = getattr(item, "callspec", None)
-    words = {*item.fixturenames, *re.split(r"\W", given.id if given else "")}
-    return bool(words & {"jax", "jit", "gpu", "new_gpu", "emulated", "cupy", "torch", "strict"})
+def is_slow(item):
+    """Whether a test's name, fixtures or parameters speak of something that is slow to start."""
+    words = {*item.fixturenames, *re.split(r"[\W_]", item.nodeid)}
+    if words & {"serial", "across", "compiled"}:  # Few kernels need compiling for these.
+        return "conformance" not in words or bool(words & (SLOW_WORDS | {"float32", "precision"}))
+    return bool(words & SLOW_WORDS)
 
 
 @pytest.fixture(params=LIBRARIES)

@@ -92,10 +92,10 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
     def __init__(
         self,
         *,
-        criterion: Literal["f", "p", "aic", "aicc", "bic"] | None = None,
+        criterion: Literal["f", "p", "aic", "aicc", "bic"] = "f",
         enter: float | None = None,
         remove: float | None = None,
-        direction: Literal["both", "forward", "backward", "exhaustive"] | None = None,
+        direction: Literal["both", "forward", "backward", "exhaustive"] = "both",
         size: int | None = None,
         start: str | int | Sequence[int | str] | np.ndarray | None = None,
         force: str | int | Sequence[int | str] | np.ndarray | None = None,
@@ -160,6 +160,11 @@ class StepwiseRegressor(SelectorMixin, MultiOutputMixin, RegressorMixin, BaseEst
 
         own = ("fit_intercept", "weighting", "missing")
         options = {name: x for name, x in self.get_params(deep=False).items() if name not in own}
+        # An estimator cannot tell a default from a choice, so one that cannot apply gives way.
+        if self.direction == "exhaustive" and self.criterion == "f":
+            del options["criterion"]
+        if self.size is not None and self.direction == "both":
+            del options["direction"]
         check_thresholds(responses, options)
         how: dict[str, Any] = {
             "intercept": self.fit_intercept,

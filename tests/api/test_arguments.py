@@ -116,7 +116,7 @@ def test_a_warning_points_at_the_caller_and_counts_causes():
 @pytest.mark.parametrize("function", [xpreg.stepwise, xpreg.stepwise_cov, xpreg.Moments.stepwise])
 def test_editors_see_every_option_by_name(function):
     parameters = inspect.signature(function).parameters
-    assert parameters["kernel"].default == "auto"
+    assert parameters["criterion"].default == "f"
     for name in ("enter", "force", "max_features", "trace", "backend", "progress"):
         assert parameters[name].kind == inspect.Parameter.KEYWORD_ONLY
         assert name in function.__doc__

@@ -48,10 +48,13 @@ class Options(TypedDict, total=False):
 
 
 _DEFAULTS: dict[str, Any] = dict.fromkeys(Options.__annotations__) | {
+    "criterion": "f",
+    "direction": "both",
     "trace": False,
     "kernel": "auto",
     "progress": False,
 }
+_IMPLIED = dict.fromkeys(("criterion", "direction"))  # Unless given, they may follow other options.
 
 _CHOICES = {
     name: (*get_args(get_args(Options.__annotations__[name])[0]), None)
@@ -60,16 +63,16 @@ _CHOICES = {
 _CHOICES["kernel"] = get_args(Options.__annotations__["kernel"])
 
 _DOC = """\
-criterion : {"f", "p", "aic", "aicc", "bic"}, optional
-    By default "f", or "bic" for an exhaustive search.
+criterion : {"f", "p", "aic", "aicc", "bic"}, default "f"
+    An exhaustive search has the default "bic".
     With "f" and "p", forward and backward steps take turns, and compare an F ratio or its
     p-value with `enter` and `remove`. With the others, each step makes the one add or drop
     that lowers the criterion most.
 enter, remove : float or array_like (...), optional
     The thresholds, for all problems or for each. For "f" they default to 4 and to `enter`;
     for "p", to 0.05 and to ``max(enter, 0.10)``. A pair that could cycle is refused.
-direction : {"both", "forward", "backward", "exhaustive"}, optional
-    By default "both", or "forward" with a `size`. "exhaustive" finds the best of all subsets.
+direction : {"both", "forward", "backward", "exhaustive"}, default "both"
+    With a `size`, the default is "forward". "exhaustive" finds the best of all subsets.
 size : int or "each", optional
     The number of columns wanted, in place of a stopping rule. "each" adds a last batch axis for
     sizes 0 to `max_features` or p. A size that cannot be reached fails its problem.
@@ -224,7 +227,7 @@ def _with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
             raise TypeError(f"unknown option {name!r}; {hint}")
         if name in _CHOICES and not isinstance(value, Kernel):
             one_of(name, value, _CHOICES[name])
-    return _DEFAULTS | dict(options)
+    return _DEFAULTS | _IMPLIED | dict(options)
 
 
 def one_of(name: str, value: Any, choices: tuple[str | None, ...]) -> None:
