@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xpreg
 from brute_force_subsets import all_models, best
+from datasets import varied
 from runners import assert_same
 from xpreg import Status
 from xpreg._kernels.subsets import doubling
@@ -204,3 +205,12 @@ def test_a_long_search_shows_progress_and_can_be_interrupted(compiled, monkeypat
             *hard(5, p=80), criterion="aic", max_steps=10**4, progress=True, threads=1, **compiled
         )
     assert seen == [(" parts", tree.PARTS)]
+
+
+def test_a_column_of_a_group_that_is_aliased_in_one_order_alone(kernel):
+    X, y = (a[81] for a in varied(np.random.default_rng([0, 7]), 400, 32, 9))
+    terms = {"groups": [0, 0, 2, 3, 3, 3, 6, 7, 7], "hierarchy": {7: [0, 2]}}
+    result = exhaustive(X, y, criterion="aic", kernel=kernel, **terms)
+    assert (columns(result), result.status) == ([0, 1, 2, 3, 4, 7, 8], Status.COLLINEAR)
+    design = np.column_stack([np.ones(32), X[:, columns(result)]])
+    assert_allclose(result.rss, np.linalg.lstsq(design, y)[1][0], rtol=1e-5)

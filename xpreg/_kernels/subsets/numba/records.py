@@ -67,6 +67,7 @@ NODE = np.dtype(
         ("bound", "f8"),  # No subset below it has a lower RSS.
         ("safety", "f8"),  # No variance inflation factor in its model is above the reciprocal.
         ("size", "i8"),
+        ("doubtful", "i8"),  # So many of those might be aliased, in the order that defines a model.
         ("start", "i8"),  # Its parent's list holds its own term from here to the parent's `end`.
         ("count", "i8"),  # The length of its own list.
         ("end", "i8"),  # The children that are still to come are those before this in the list.

@@ -36,6 +36,7 @@ from .signature import signature
 _ROOT = 1  # Its level. The level above it has the correlations, and lists all the free columns.
 _SMALL_TREE = 100  # Nodes. Past these, a better order of the lists repays its cost. Measured.
 _SURELY_POSITIVE = 1e-3  # No rounding error explains a pivot of this size.
+_SURELY_FREE = 1e5  # A pivot of so many times `aliased` is unlikely to be aliased in another order.
 
 
 @entry(signature)
@@ -89,7 +90,7 @@ def _make_root(rule: Any, w: Any, safety: float, may_repeat: bool) -> None:
         own[count + i] = w.entered[problem.forced - 1 - i]
     above, root = w.nodes[0], w.nodes[_ROOT]
     above.size, above.safety, above.simple = problem.forced, safety, False
-    above.end = count + problem.forced
+    above.end, above.doubtful = count + problem.forced, 0
     root.start, root.bound, root.turns, root.path = count, -inf, 0, 0
 
 
@@ -149,9 +150,9 @@ def _open(rule: Any, w: Any, found: Any, level: int) -> None:
     rss = w.tables[level, 0, 0]
     if level > _ROOT:
         _mark(w, level, True)
-        if not parent.simple and rss < w.reach[node.size]:
+        if not parent.simple and rss < w.reach[node.size - node.doubtful]:
             offer(rule, w, found, rss, node.size, node.safety)
-    node.simple = parent.simple or _lists_only_columns(rule, w, level)
+    node.simple = parent.simple or (node.doubtful == 0 and _lists_only_columns(rule, w, level))
     node.perfect = node.simple and rss <= rule.tol.floor
     node.count, node.bounded = 0, False
     find_gains(rule, w, level, node.start, node.simple)
@@ -170,13 +171,15 @@ def _add_term(rule: Any, w: Any, level: int) -> None:
     problem, node, parent = w.problem[0], w.nodes[level], w.nodes[level - 1]
     rows, source = address(w.lists, level - 1), level - 1
     width = w.tables.shape[2] if level == _ROOT and problem.forced else problem.width
-    node.size, node.safety = parent.size, parent.safety
+    node.size, node.safety, node.doubtful = parent.size, parent.safety, parent.doubtful
     if parent.end == node.start:
         copy_table(rule, w, source, level, width)
     for i in range(parent.end - 1, node.start - 1, -1):
         pivot = w.tables[source, rows[i], rows[i]]
         if level > _ROOT:  # A simple node's aliased column counts, as one that is barred.
             node.size += pivot > rule.aliased or parent.simple
+            if not parent.simple and rule.aliased < pivot < min(_SURELY_FREE * rule.aliased, 0.01):
+                node.doubtful += 1
             node.safety *= max(pivot, 0.0)
         eliminate(rule, w, source, level, rows[i], rows, i, width)
         source = level
@@ -207,7 +210,7 @@ def _is_held(w: Any, j: int) -> bool:
 @part
 def _needed(w: Any, node: Any) -> float:
     """The RSS that a child's bound must be below."""
-    return w.reach[node.size + (2 if node.perfect else 3 if node.simple else 1)]
+    return w.reach[node.size - node.doubtful + (2 if node.perfect else 3 if node.simple else 1)]
 
 
 @part
