@@ -3,6 +3,7 @@
 None of them changes a result, beyond rounding. Those marked *measured* come from `benchmarks/` on
 two cores of an x86-64 server; *estimated* ones, which include all for a GPU, are orders of
 magnitude. The tolerances, which do change results, are in `_kernels.problem.rule`.
+A size that is compiled in, or that bounds a rounding error, stands beside its code.
 """
 
 MB = 2**20
@@ -108,6 +109,14 @@ FILLED_CELLS = 2**23
 
 # Keys and windows
 
+STRETCH_CELLS = 3 * 2**20
+"""Cells of products in a stretch of windows, for the compiled part. Measured."""
+PORTABLE_STRETCH_CELLS = 2**21
+"""The same for NumPy, which has several copies. Measured."""
+DEVICE_STRETCH_CELLS = 2**25
+"""The same for other libraries, where each operation has a high fixed cost. Estimated."""
+COMPILED_WINDOW_CELLS = 2**25
+"""Cells of products in all windows, from which the compiled part repays its import. Measured."""
 PADDING = 1.3
 """How many times as many rows a batch of keys may have as the keys do. Estimated."""
 CALL_CELLS = 2**16
@@ -182,6 +191,11 @@ GPU_CALL_SECONDS, GPU_START_SECONDS = 0.01, 3.0
 """For any call on a GPU; and to import its library, open the device and compile."""
 GPU_MARGIN = 2
 """How many times quicker a GPU must promise to be, for ``backend="auto"`` to take it."""
+
+# The bootstrap
+
+RESAMPLE_CELLS, DRAW_CELLS = 2**22, 2**15
+"""Frequencies searched at a time, and those counted at a time, in the cache. Measured."""
 
 # Cross-validation. These bound memory and the size of a program; they were not measured.
 FOLD_SEARCH_CELLS = 2**24

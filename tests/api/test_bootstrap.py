@@ -64,7 +64,7 @@ def test_the_spread_of_a_coefficient_is_its_standard_error():
 
 @pytest.mark.parametrize("bits", [np.random.PCG64, np.random.MT19937, np.random.Philox])
 def test_resamples_are_those_of_one_call_on_the_generator_each(monkeypatch, bits):
-    monkeypatch.setattr(implementation, "_DRAW_CELLS", 130)
+    monkeypatch.setattr(implementation, "DRAW_CELLS", 130)
     for counts in np.ones(41), np.arange(1.0, 42):
         ours, single = (np.random.Generator(bits(3)) for _ in range(2))
         for resample in implementation._draw(ours, counts, 10, "float64"):
@@ -81,7 +81,7 @@ def test_a_seed_fixes_the_answer(monkeypatch):
     expected = xpreg.bootstrap(X, y, resamples=50, rng=7, kernel="portable", threads=1).resampled
     for kernel in xpreg.backends()["numpy"].kernels:
         for cells, threads in (1, 1), (350, 3):
-            monkeypatch.setattr(implementation, "_CELLS", cells)
+            monkeypatch.setattr(implementation, "RESAMPLE_CELLS", cells)
             got = xpreg.bootstrap(X, y, resamples=50, rng=7, kernel=kernel, threads=threads)
             assert_same(got.resampled, expected)
             assert got.resampled.kernel == kernel
@@ -226,7 +226,7 @@ def test_one_progress_bar_counts_every_resample(monkeypatch):
             return self
 
     monkeypatch.setattr(tqdm, "tqdm", Bar)
-    monkeypatch.setattr(implementation, "_CELLS", 500)
+    monkeypatch.setattr(implementation, "RESAMPLE_CELLS", 500)
     xpreg.bootstrap(*regression(20), resamples=35, rng=0, progress=True, threads=1)
     assert [(bar.n, bar.total) for bar in bars] == [(35, 35)]
 
@@ -234,7 +234,7 @@ def test_one_progress_bar_counts_every_resample(monkeypatch):
 def test_a_fallback_warns_once(monkeypatch):
     if probe.cupy_failure() is None:
         pytest.skip("there is a GPU")
-    monkeypatch.setattr(implementation, "_CELLS", 500)
+    monkeypatch.setattr(implementation, "RESAMPLE_CELLS", 500)
     with pytest.warns(xpreg.FallbackWarning) as caught:
         stability = xpreg.bootstrap(*regression(21), resamples=35, rng=0, backend="cupy")
     assert len(caught) == 1
@@ -242,7 +242,7 @@ def test_a_fallback_warns_once(monkeypatch):
 
 
 def test_frequencies_are_never_all_in_memory(monkeypatch):
-    monkeypatch.setattr(implementation, "_CELLS", 2**16)
+    monkeypatch.setattr(implementation, "RESAMPLE_CELLS", 2**16)
     X, y = regression(22, n=5000, p=2)
     tracemalloc.start()
     try:

@@ -161,3 +161,18 @@ def test_keys_and_windows():
         design = X[north, :2][rows]
         check(one, design, design[:, one.selected], Y[north][rows])
     assert "site=north, row=row 22" in rolling.loc["north"][-1].summary()
+
+
+def test_a_formula_repeats_its_transforms():
+    pd = pytest.importorskip("pandas")
+    pytest.importorskip("formulaic")
+    result = pickle.loads((FOLDER / "formula-2.pickle").read_bytes())
+    assert result.terms == ("center(dose)", "site")
+    right = xpreg.fit(DESIGN[:, :3], Y).predict(DESIGN[:5, :3])
+    assert_allclose(result.predict(pd.DataFrame(TABLE)[:5]), right)
+
+
+def test_a_grid_keeps_its_coordinates():
+    pytest.importorskip("xarray")
+    grid = pickle.loads((FOLDER / "grid-2.pickle").read_bytes()).to_xarray()
+    assert_allclose(grid.rss.sel(lat=20), xpreg.fit(X[:, 1:], RESPONSES[1]).rss)

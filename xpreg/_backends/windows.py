@@ -26,16 +26,13 @@ from .._kernels.sums import windows as portable
 from .._kernels.sums.moments import Sums
 from .._kernels.sums.spans import take
 from .._kernels.sums.windows import Series, Windows
+from .._tuning import (
+    COMPILED_WINDOW_CELLS,
+    DEVICE_STRETCH_CELLS,
+    PORTABLE_STRETCH_CELLS,
+    STRETCH_CELLS,
+)
 from . import probe
-
-STRETCH_CELLS = 3 * 2**20
-"""Cells of products in a stretch of windows, for the compiled part."""
-PORTABLE_STRETCH_CELLS = 2**21
-"""The same for NumPy, which has several copies."""
-DEVICE_STRETCH_CELLS = 2**25
-"""The same for other libraries, where each operation has a high fixed cost."""
-COMPILED_LEAST_CELLS = 2**25
-"""Cells of products in all the windows, from which the compiled part repays importing Numba."""
 
 
 class Stretch(NamedTuple):
@@ -127,9 +124,9 @@ def _portable(data: Series, windows: Windows, size: int, dtype: str) -> Iterator
 
 
 def _is_compiled(kernel: str, cells: int) -> bool:
-    if kernel == "portable" or "windows" not in cache.PARTS:
+    if kernel == "portable":
         return False
-    repays = cells >= COMPILED_LEAST_CELLS or probe.is_imported("numba")
+    repays = cells >= COMPILED_WINDOW_CELLS or probe.is_imported("numba")
     wanted = kernel == "compiled" or (repays and cache.is_cached("windows", "float64"))
     return wanted and not probe.numba_failure()
 

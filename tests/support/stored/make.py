@@ -23,6 +23,7 @@ WEIGHTS = 1.0 + ROW % 4
 
 def results():
     import pandas as pd
+    import xarray as xr
 
     head = {name: cells[:16] for name, cells in TABLE.items()}
     indexed = pd.DataFrame(TABLE, index=[f"row {i}" for i in ROW])
@@ -36,6 +37,10 @@ def results():
         "cross_validation": xpreg.cross_validate(X, Y, folds=ROW % 3, size="each"),
         "keys": xpreg.stepwise(TABLE, Y, by="site"),
         "windows": xpreg.stepwise(indexed, Y, by="site", window=6),
+        "formula": xpreg.stepwise("y ~ center(dose) * site + age", indexed.assign(y=Y)),
+        "grid": xpreg.stepwise(
+            X, xr.DataArray(RESPONSES, {"lat": [10, 20], "time": ROW}), dim="time"
+        ),
     }
 
 

@@ -15,6 +15,7 @@ from ..._kernels.problem.problems import outcome_layout
 from ..._kernels.problem.rule import Rule
 from ..._kernels.sums.moments import missing_rows
 from ..._status import SelectionWarning, warn
+from ..._tuning import DRAW_CELLS, RESAMPLE_CELLS
 from ..arguments.columns import Columns
 from ..arguments.inputs import Rows, guard_weights, leader, working_type
 from ..arguments.options import Options, one_of, parse, whole_number, with_options
@@ -25,9 +26,6 @@ from ..tables.absent import Absent, absent_from_rows
 from ..tables.filling import unfillable, with_means
 from ..tables.frames import read_rows
 from .stability import Stability, failures
-
-_CELLS = 2**22  # The frequencies to search at a time.
-_DRAW_CELLS = 2**15  # Those to count at a time, in the cache.
 
 
 @with_options
@@ -205,7 +203,7 @@ def _draw(
     The generator gives the same stream however many resamples it is asked for at a time.
     """
     n, total = len(counts), int(counts.sum())
-    drawn, step = np.empty((size, n), dtype), max(1, _DRAW_CELLS // n)
+    drawn, step = np.empty((size, n), dtype), max(1, DRAW_CELLS // n)
     for some in (drawn[start : start + step] for start in range(0, size, step)):
         if total == n:
             rows = generator.integers(n, size=some.shape)
@@ -230,7 +228,7 @@ def _search_resamples(
     outcome = blockwise.allocate(resamples, rule, host)
     fills = columns.fills and bool(np.isnan(arrays["X"]).any())  # Each resample then has its own X.
     cells = arrays["X"].size if fills else len(counts) + rule.p
-    step = max(_CELLS // cells, request.n_threads)
+    step = max(RESAMPLE_CELLS // cells, request.n_threads)
     with progress_bar(resamples, request.progress) as advance:
         request = request._replace(progress=False, calls=math.ceil(resamples / step))
         for start in range(0, resamples, step):

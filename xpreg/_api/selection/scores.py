@@ -5,7 +5,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..._arrays import Array, cast, namespace, on_device_of, quiet, to_numpy
+from ..._arrays import Array, cast, library, namespace, on_device_of, quiet, to_numpy
+from ..._backends.blocks.memory import check_fits, size_of
 from ..._status import Status
 from ..arguments.inputs import batch_shape, leader, precision
 from ..arguments.options import Options, with_options
@@ -88,6 +89,11 @@ def _correlations(given: Statistics) -> Array:
     leader({"z": z, "corr": corr, "n": n})  # It refuses a mixture of libraries.
     like = leader({"z": z, "n": n})
     xp, dtype = namespace(like), precision(like, corr)
+    if library(like) == "numpy":
+        shape = np.broadcast_shapes(z.shape, (*n.shape, 1))
+        check_fits(
+            4 * size_of([(shape, dtype)]), f"scores of shape {shape}", "pass the traits in slices"
+        )
     with quiet(), on_device_of(like):
         z, df = cast(z, like, dtype), cast(n, like, dtype)[..., None] - 2
         # Too few rows are the search's to report, and so must not make NaN here.
