@@ -121,7 +121,7 @@ def test_an_error_in_a_worker_reaches_the_caller(monkeypatch):
 
     monkeypatch.setattr("xpreg._backends.blocks.blockwise.prepare", fail)
     with pytest.raises(ZeroDivisionError, match="xpreg"):
-        xpreg.stepwise_cov(MANY, 60)
+        xpreg.stepwise_cov(MANY, 60, kernel="portable", threads=2)
 
 
 def test_progress(kernel, capsys):

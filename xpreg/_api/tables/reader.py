@@ -153,8 +153,10 @@ class Source:
 
     def is_numeric(self) -> bool:
         """Whether it is a frame whose columns all have a type for numbers or booleans."""
+        import narwhals.stable.v2 as nw
+
         return self.library is not None and all(
-            isinstance(x, np.ndarray) or x.dtype.is_numeric() or x.dtype.is_boolean()
+            isinstance(x, np.ndarray) or x.dtype.is_numeric() or x.dtype == nw.Boolean
             for x in self._table.values()
         )
 

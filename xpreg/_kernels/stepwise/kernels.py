@@ -51,7 +51,8 @@ def _longest_among_groups(rule: Rule) -> float:
 
 
 def _longest(rule: Rule) -> float:
-    return 1e-6 + tuning.STEP_SECONDS / 10 * rule.p * rule.capacity**2
+    steps = max(rule.capacity, rule.max_steps / 4)
+    return 1e-6 + tuning.STEP_SECONDS / 10 * rule.p * rule.capacity * steps
 
 
 KERNELS = (
