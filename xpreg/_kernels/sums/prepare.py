@@ -65,18 +65,18 @@ def from_sums(
     def shared(x: Array | None) -> Array:
         return x[0, :] if x is not None and x.shape == (1, 1) else flat(x)
 
-    xx = sums.xx
+    xx, looks = sums.xx, checks and not rule.untrusted_matrix  # For columns that underflow.
     if source is None:
         source = Gram(xp.reshape(xx, (xx.shape[0] * xx.shape[2], xx.shape[3])))
         xx = xp.linalg.diagonal(xx)[..., : rule.p]
-        if checks and can_look(xx):  # Each look at a strided diagonal reads the matrices again.
+        if looks and can_look(xx):  # Each look at a strided diagonal reads the matrices again.
             xx = xx.copy()
     if design is None:
         design = xp.arange(xx.shape[0], device=device(xx))
     elif xx.shape[0] > 1:
         xx = xx[design]
     yy, x_mean, y_mean = sums.yy, sums.x_mean, sums.y_mean
-    if checks and not (rule.untrusted_matrix or surely(xx, lambda: _none_is_tiny(xx, yy, rule))):
+    if looks and not surely(xx, lambda: _none_is_tiny(xx, yy, rule)):
         root = xp.sqrt(sums.weight)
         size = xp.abs(x_mean) * root[..., None]
         if not rule.intercept:  # There are no means, but the response's products show a column.
