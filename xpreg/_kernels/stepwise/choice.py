@@ -120,12 +120,14 @@ def choose(state: State, members: Array | None, search: Search) -> State:
     state, waiting, head = _next_in_queue(state, independent, rule)
     if rule.on_refusal and not ordinary:
         missed = _barred_column_would_enter(state, adds.gain, drops.loss, search)
-        state = state._replace(status=flag(state.status, missed & ~waiting, rule.on_refusal))
-    state, moving = _within_step_limit(state, (add | drop) & ~waiting, rule)
-    return state._replace(
-        moving=(moving | waiting) & (state.status & FAILED == 0),
-        pivot=xp.where(moving, pivot, head),
-    )
+        missed = missed if waiting is None else missed & ~waiting
+        state = state._replace(status=flag(state.status, missed, rule.on_refusal))
+    if waiting is None:
+        state, moving, pivot = _within_step_limit(state, add | drop, pivot, rule)
+    else:  # A column from the queue goes first, and takes no step.
+        state, moving, pivot = _within_step_limit(state, (add | drop) & ~waiting, pivot, rule)
+        moving, pivot = moving | waiting, xp.where(waiting, head, pivot)
+    return state._replace(moving=moving & (state.status & FAILED == 0), pivot=pivot)
 
 
 def _none_is_collinear(state: State, independent: Array) -> bool:
@@ -209,8 +211,8 @@ def _first_to_tie(state: State, adds: _Adds, add: Array, rule: Rule) -> Array:
     """Of the columns that tie with the best add, the first."""
     xp = namespace(add)
     # An infinite gain, which only a corrupt matrix gives, has no ties.
-    least = xp.where(adds.gain < xp.inf, formulas.tie_with(rule, adds.gain), xp.inf)
-    tied = adds.gains >= xp.where(add, least, xp.inf)[:, None]
+    least = xp.where(add & (adds.gain < xp.inf), formulas.tie_with(rule, adds.gain), xp.inf)
+    tied = adds.gains >= least[:, None]
     if surely(add, lambda: xp.count_nonzero(tied) == xp.count_nonzero(add)):
         return adds.best
     return xp.argmax(xp.astype(tied & ~state.selected, xp.int8), axis=-1)
@@ -220,7 +222,7 @@ def _next_in_queue(state: State, independent: Array, rule: Rule) -> tuple[State,
     """Strike off the columns that cannot enter. Returns who has one waiting, and its pivot."""
     xp = namespace(independent)
     if state.queue is None:
-        return state, xp.zeros_like(state.moving), state.pivot
+        return state, None, None
     room = ((state.dof - state.size >= 2) & (state.size < rule.max_size))[:, None]
     left_out = (state.queue > 0) & (state.queue != REPLAYED) & ~(independent & room)
     if not surely(room, lambda: not xp.any(left_out)):
@@ -229,8 +231,7 @@ def _next_in_queue(state: State, independent: Array, rule: Rule) -> tuple[State,
         status = flag(status, xp.any(barred, axis=-1), rule.on_refusal)
         state = state._replace(status=status, queue=xp.where(left_out, 0, state.queue))
     head = xp.argmax(state.queue, axis=-1)
-    waiting = state.cells(head).get(state.queue) > 0
-    return state, waiting, xp.where(waiting, head, state.pivot)
+    return state, state.cells(head).get(state.queue) > 0, head
 
 
 def _barred_column_would_enter(state: State, gain: Array, loss: Array, search: Search) -> Array:
@@ -245,11 +246,16 @@ def _barred_column_would_enter(state: State, gain: Array, loss: Array, search: S
     return (hidden > gain) & _worthwhile(state, hidden, loss, search)[0]
 
 
-def _within_step_limit(state: State, moving: Array, rule: Rule) -> tuple[State, Array]:
+def _within_step_limit(
+    state: State, moving: Array, pivot: Array, rule: Rule
+) -> tuple[State, Array, Array]:
+    """Call off the moves of the problems that have no step left."""
+    xp = namespace(moving)
+    if surely(moving, lambda: state.n_steps.max() < rule.max_steps):
+        return state, moving, pivot
     spent = moving & (state.n_steps >= rule.max_steps)
-    if surely(spent, lambda: not spent.any()):
-        return state, moving
-    return state._replace(status=flag(state.status, spent, STEP_LIMIT)), moving & ~spent
+    state = state._replace(status=flag(state.status, spent, STEP_LIMIT))
+    return state, moving & ~spent, xp.where(spent, state.pivot, pivot)
 
 
 def clarkes_test(state: State, diagonal: Array, rule: Rule) -> tuple[State, Array | None]:
@@ -281,12 +287,13 @@ def after_move(
     """
     xp, pivot, (diagonal, response, rss) = namespace(moved), state.cells(state.pivot), model
     was_inside = pivot.get(state.selected)
-    added, dropped = moved & ~was_inside, moved & was_inside
+    dropped = moved & was_inside
+    added = moved ^ dropped
     counted, queue = moved, state.queue
     if queue is not None:  # A column from the queue takes no step.
         priority = pivot.get(queue)
         counted, queue = moved & (priority == 0), pivot.set(queue, xp.zeros_like(priority))
-    size = state.size + (xp.astype(added, rss.dtype) - xp.astype(dropped, rss.dtype))
+    size = state.size + xp.where(dropped, -1.0, xp.astype(added, rss.dtype))
 
     path = state.path
     if path is not None:
