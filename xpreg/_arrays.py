@@ -190,6 +190,14 @@ def has_float64(like: Array) -> bool:
     return "float64" in namespace(like).__array_namespace_info__().dtypes(device=device(like))
 
 
+def has_nan(x: Array) -> bool:
+    """Whether an array of floats, which is not empty and can be read, holds a NaN."""
+    if isinstance(x, _NUMPY):  # Its maximum is NaN if any value is, and needs no array of flags.
+        return bool(np.isnan(x.max()))
+    xp = namespace(x)  # XLA's maximum of a large array passes over NaN.
+    return bool(xp.any(xp.isnan(x)))
+
+
 def maximum(x: Array, least: float) -> Array:
     """`x`, raised to at least a number, which not every library's `maximum` takes."""
     return (

@@ -125,3 +125,13 @@ def test_names():
     ]:
         with pytest.raises((ValueError, TypeError), match=cause):
             xpreg.stepwise(design, y, names=names)
+
+
+def test_gaps_are_seen_in_a_large_array_of_jax(jax):
+    """XLA's maximum passes over a NaN there, so it cannot serve to look for one."""
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((1000, 48, 7)), rng.standard_normal((2, 200_000))
+    X[5, 3, 2] = y[1, 7] = np.nan
+    assert (xpreg.moments(jax.numpy.asarray(X), X[..., 0], missing="mean").n == 48).all()
+    model = xpreg.fit(np.arange(200_000.0)[:, None], jax.numpy.asarray(y), missing="drop")
+    assert model.n.tolist() == [200_000, 199_999]

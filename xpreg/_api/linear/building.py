@@ -9,6 +9,7 @@ from ..._arrays import (
     Array,
     Shape,
     cast,
+    has_nan,
     is_concrete,
     library,
     namespace,
@@ -110,4 +111,4 @@ def _may_have_gaps(y: Array) -> bool:
         return True
     xp = namespace(y)
     with on_device_of(y):  # A maximum is NaN if any value is, and needs no array of flags.
-        return 0 not in y.shape and bool(np.isnan(to_numpy(xp.max(y))))
+        return 0 not in y.shape and has_nan(y)

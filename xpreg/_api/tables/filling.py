@@ -10,12 +10,12 @@ from ..._arrays import (
     Array,
     asarray_like,
     cast,
+    has_nan,
     is_concrete,
     library,
     namespace,
     on_device_of,
     quiet,
-    to_numpy,
 )
 from ..._backends.blocks.memory import check_fits
 from ..._kernels.sums.means import column_means
@@ -98,8 +98,8 @@ def _may_have_gaps(x: Array) -> bool:
     xp = np if library(x) == "dask" else namespace(x)
     if not xp.isdtype(x.dtype, "real floating") or 0 in x.shape:
         return False
-    with on_device_of(x):  # A maximum is NaN if any value is, and needs no array of flags.
-        return not is_concrete(x) or bool(np.isnan(to_numpy(xp.max(x))))
+    with on_device_of(x):
+        return not is_concrete(x) or has_nan(x)
 
 
 def _excluded(columns: Columns, options: Mapping[str, Any]) -> Array | None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, Shape, namespace
+from ..._arrays import Array, Shape, has_nan, namespace
 from ..._kernels.problem.inputs import INPUTS, Arrays, Grid, axis_length, batch_of, of_design
 from ..._kernels.problem.rule import Rule
 from ..._kernels.sums.costs import Demand, is_wide, likely_sweeps
@@ -80,7 +80,7 @@ class Layout:
         y, gaps = arrays.get("y"), True
         if drop_missing and y is not None and math.prod(y.shape) > y.shape[-1] > 0:
             xp = namespace(y)
-            gaps = xp.isdtype(y.dtype, "real floating") and bool(xp.isnan(xp.max(y)))
+            gaps = xp.isdtype(y.dtype, "real floating") and has_nan(y)
         return cls(arrays, drop_missing, gaps, repeats)
 
     @classmethod
