@@ -12,7 +12,6 @@ from ..._arrays import (
     has_nan,
     is_concrete,
     library,
-    namespace,
     on_device_of,
     quiet,
     to_numpy,
@@ -109,6 +108,5 @@ def _roots(weights: Array, like: Array, dtype: str) -> Array:
 def _may_have_gaps(y: Array) -> bool:
     if not is_concrete(y):
         return True
-    xp = namespace(y)
-    with on_device_of(y):  # A maximum is NaN if any value is, and needs no array of flags.
+    with on_device_of(y):
         return 0 not in y.shape and has_nan(y)
