@@ -40,14 +40,25 @@ def digits(values, certified):
     return -np.log10(max(error.max(), 1e-15))
 
 
-def check(route, X, y, intercept, coefficients):
-    """The route keeps full rank, and all but one of the digits that NumPy's QR does."""
+def by_numpy(X, y, intercept):
     q, r = np.linalg.qr(np.column_stack([np.ones(len(y)), X]) if intercept else X)
-    wanted = digits(solve_triangular(r, q.T @ y), coefficients) - 1
-    model = route(X, y, intercept)
-    assert model.rank == len(coefficients)
-    assert digits(np.append(model.intercept, model.coef)[not intercept :], coefficients) >= wanted
-    return model, wanted
+    return solve_triangular(r, q.T @ y)
+
+
+def check(route, X, y, intercept, coefficients):
+    """The route keeps full rank, and as many digits as NumPy's QR.
+
+    The order of the rows and the BLAS move either by a digit, so medians over orders are compared.
+    """
+    rng = np.random.default_rng(0)
+    orders = [np.arange(len(y)), *(rng.permutation(len(y)) for _ in range(30))]
+    models = [route(X[rows], y[rows], intercept) for rows in orders]
+    assert all(model.rank == len(coefficients) for model in models)
+    ours = [digits(np.append(m.intercept, m.coef)[not intercept :], coefficients) for m in models]
+    usual = np.median([digits(by_numpy(X[r], y[r], intercept), coefficients) for r in orders])
+    assert np.median(ours) >= usual - 0.5
+    assert ours[0] >= usual - 1
+    return models[0], usual - 1
 
 
 @pytest.mark.parametrize("route", ROUTES)
