@@ -84,7 +84,15 @@ def test_float32_where_there_is_no_float64(jax):
 def only_float32():
     """Put arrays on a device that has no float64."""
     strict = pytest.importorskip("array_api_strict")
-    return lambda x: strict.asarray(x, device=strict.Device("no_float64"))
+
+    def put(x):
+        try:
+            device = strict.Device("no_float64")
+        except ValueError:
+            pytest.skip("this release of array-api-strict has no such device")
+        return strict.asarray(x, device=device)
+
+    return put
 
 
 @pytest.mark.parametrize("noise", [3000, 300, 30, 0.3])

@@ -185,9 +185,9 @@ class _FixedSearch:
         return self.first == self.xp.take(self.first, k)[:, None]
 
     def _whole_groups(self, mask: Array) -> Array:
-        xp = self.xp
-        count = xp.cumulative_sum(xp.astype(mask, xp.int32), axis=1, include_initial=True)
-        return xp.take(count, self.end, axis=1) > xp.take(count, self.first, axis=1)
+        xp, ones = self.xp, self.xp.astype(mask, self.xp.int32)
+        count = xp.cumulative_sum(ones, axis=1)
+        return xp.take(count, self.end - 1, axis=1) > xp.take(count - ones, self.first, axis=1)
 
     def _count(self, mask: Array) -> Array:
         return self.xp.sum(self.xp.astype(mask, self.problems.xy.dtype), axis=-1)
