@@ -12,6 +12,8 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import array_api_compat as compat
 import numpy as np
 
+from ._tuning import HUGE_PAGE_BYTES
+
 Array: TypeAlias = Any
 """An array of any library that follows the array API standard."""
 
@@ -221,9 +223,14 @@ def map_fields(function: Callable[..., Array], *records: Any) -> Any:
     return getattr(first, "_make", tuple)(fields)
 
 
-def empty_aligned(shape: Shape, dtype: str, unit: int) -> np.ndarray:
-    """An empty NumPy array that starts at a multiple of `unit` bytes, and ends in a whole one."""
+def empty_aligned(shape: Shape, dtype: str, unit: int = 64) -> np.ndarray:
+    """An empty NumPy array that starts at a multiple of `unit` bytes, and ends in a whole one.
+
+    A large one lies wholly on the huge pages that NumPy asks Linux for. Otherwise its two ends
+    take hundreds of page faults, which cost as much as many searches.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
+    unit = HUGE_PAGE_BYTES if size >= 2 * HUGE_PAGE_BYTES else unit
     memory = np.empty(size + 2 * unit, np.uint8)
     start = -memory.ctypes.data % unit
     return memory[start : start + size].view(dtype).reshape(shape)

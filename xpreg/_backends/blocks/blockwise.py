@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import _tuning as tuning
-from ..._arrays import Array, cast, device, library, namespace, quiet
+from ..._arrays import Array, cast, device, empty_aligned, library, namespace, quiet
 from ..._kernels.problem.inputs import Grid, dtype_of, has_rows
 from ..._kernels.problem.problems import Outcome, Problems, outcome_layout
 from ..._kernels.problem.rule import Rule
@@ -23,7 +23,7 @@ from ..._kernels.sums.wide_gaps import on_own_rows
 from ..._status import UNRESOLVED
 from .engines import Engine, python_loops
 from .layout import Block, Layout
-from .memory import check_fits, empty_on_huge_pages, host_memory
+from .memory import check_fits, host_memory
 from .workers import blas_on_one_thread, in_threads, new_stop_flag, progress_bar
 
 
@@ -61,7 +61,7 @@ def allocate(count: int, rule: Rule, like: Array) -> Outcome:
     for core, dtype in set(fields.values()):
         names, shape = [name for name in fields if fields[name] == (core, dtype)], (count, *core)
         if xp is np:
-            arrays = list(empty_on_huge_pages((len(names), *shape), dtype))
+            arrays = list(empty_aligned((len(names), *shape), dtype))
         else:
             arrays = [xp.empty(shape, dtype=getattr(xp, dtype), device=device(like)) for _ in names]
         out.update(zip(names, arrays, strict=True))

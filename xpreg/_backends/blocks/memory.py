@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._arrays import Array, Shape, device, empty_aligned, is_concrete, library
-from ..._tuning import HUGE_PAGE_BYTES, MB
+from ..._arrays import Array, Shape, device, is_concrete, library
+from ..._tuning import MB
 
 
 def host_memory() -> float:
@@ -62,16 +62,6 @@ def _left_by_ulimit() -> float:
 def size_of(fields: Iterable[tuple[Shape, str]]) -> int:
     """The bytes in arrays of these shapes and types."""
     return sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in fields)
-
-
-def empty_on_huge_pages(shape: Shape, dtype: str) -> np.ndarray:
-    """An empty array. A large one lies wholly on the huge pages that NumPy asks Linux for.
-
-    Otherwise its two ends take hundreds of page faults, which cost as much as many searches.
-    """
-    if math.prod(shape) * np.dtype(dtype).itemsize < 2 * HUGE_PAGE_BYTES:
-        return np.empty(shape, dtype)
-    return empty_aligned(shape, dtype, HUGE_PAGE_BYTES)
 
 
 def check_fits(size: int, what: str, remedy: str) -> None:

@@ -60,7 +60,7 @@ def _compiled_engine(kernel: Kernel, layout: Layout, work: Work, request: Reques
         n_threads = max(1, min(threads, count // least))
         # This thread can search too, and still hear Ctrl-C, in runs that are surely brief. But
         # each run waits for the GIL and starts with cold caches, so there must be few of them.
-        brief = int(tuning.INTERRUPT_SECONDS / kernel.longest(rule))
+        brief = count if kernel.pauses else int(tuning.INTERRUPT_SECONDS / kernel.longest(rule))
         join_in = count <= tuning.RUNS_PER_THREAD * n_threads * brief
         runs = shrinking_runs(count, n_threads, least, brief if join_in else count)
         in_threads(kernel.entry(problems, rule, out, stop), runs, n_threads, stop, join_in)

@@ -56,6 +56,7 @@ class Kernel(NamedTuple):
     workspace: Callable[[Rule, bool, bool], int] = lambda *_: 1
     parts: tuple[str, ...] = ()  # Numba: what it may have to compile.
     longest: Callable[[Rule], float] = lambda _: float("inf")  # Numba: seconds for one problem.
+    pauses: bool = False  # Numba: whether it returns to Python often, however long its range.
     objection: Callable[[Work], str | None] = lambda _: None  # Any other reason to decline.
     divides: bool = False  # Numba: its entry takes a `Share` as `share`, for long searches.
 

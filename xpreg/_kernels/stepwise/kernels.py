@@ -103,6 +103,7 @@ KERNELS = (
         _compiled_seconds,
         parts=("search",),
         longest=_longest,
+        pauses=True,
     ),
     Kernel(
         "across",
@@ -113,6 +114,7 @@ KERNELS = (
         _across_seconds,
         parts=("across", "search"),
         longest=_longest,
+        pauses=True,
     ),
     Kernel(
         "serial groups",

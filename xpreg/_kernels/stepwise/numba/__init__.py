@@ -59,8 +59,9 @@ def _one_at_a_time(
     def run(which: range) -> None:
         if not vars(own):
             own.scratch = _scratch(*given[:2], rule)
-        search = cache.load("search", rule.dtype)
-        search(*given, *own.scratch, which.start, which.stop, pending, stop)
+        search, start = cache.load("search", rule.dtype), which.start
+        while start >= 0:
+            start = search(*given, *own.scratch, start, which.stop, pending, stop)
 
     return run
 
@@ -74,13 +75,15 @@ def _scratch(batch: Batch, settings: Settings, rule: Rule) -> tuple[np.ndarray, 
     searches = min(max(TURN_COLUMNS // rule.p, 1), MOST_TURNS) if turns else 1
     vectors = aligned((searches, VECTORS, width), dtype)
     vectors[:, -1] = 0
+    states = np.empty(searches, STATE)
+    states["problem"] = -1
     return (
         vectors,
         aligned((searches, rule.capacity, width), dtype),
         np.empty((searches, rule.capacity), dtype),
         aligned((rule.p + BLOCK if folds else 0, width), dtype),
         np.empty((searches, rule.capacity), np.int64),
-        np.empty(searches, STATE),
+        states,
     )
 
 

@@ -34,6 +34,7 @@ from .signatures import search_signature
 from .sweeps import fold, is_finite, is_skew, pivot_row, sweep
 
 _ROW_BYTES = 2048  # So much of a row is asked for ahead. The processor fetches the rest unasked.
+_STINT = 2**26  # Cells of history to read before a pause, which take about 20 ms.
 
 
 @entry(search_signature)
@@ -51,15 +52,20 @@ def solve(
     end: int,
     pending: Array,
     stop: Array,
-) -> None:
-    """Search the problems from `start` to `end` that are `pending`."""
+) -> int:
+    """Go on with the searches in `states`, and take up the `pending` ones from `start` to `end`.
+
+    It pauses after a stint, so that Python can hear Ctrl-C. Returns where to start again, or -1.
+    """
     keep_loops_rolled()
     batch, rule, out = by_reference(given), by_reference(settings), by_reference(results)
+    following, active, effort = start, 0, 0
     for turn in range(len(states)):
-        states[turn].problem = -1
-    following, active, turn = start, 0, 0
-    ahead, pace = (start, 0), 0
+        active += states[turn].problem >= 0
+    ahead, pace, turn = (start, 0), 0, 0
     while (active or following < end) and not peek(stop):
+        if effort > _STINT:
+            return following
         turn = turn + 1 if turn + 1 < len(states) else 0
         state = states[turn]
         work = by_reference(_work(vectors, history, weights, folded, pivots, turn))
@@ -73,11 +79,13 @@ def solve(
             _begin(batch, following, rule, work, state)
             following, active = following + 1, active + 1
         ahead = _look_ahead(batch, rule, ahead, following, min(following + len(states), end), pace)
+        effort += (state.length + 16) * work.width
         if choose(batch, rule, work, state):
             _ask_for_row(batch, rule, state)
         else:
             finish(batch, rule, work, out, state)
             state.problem, active, pace = -1, active - 1, rule.p // (state.length + 1) + 1
+    return -1
 
 
 @part
