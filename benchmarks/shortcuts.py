@@ -6,7 +6,7 @@ from unittest.mock import patch
 import numpy as np
 
 import xpreg
-from measure import ratio, sized, table, times
+from measure import load_kernels, ratio, sized, table, times
 from workloads import covariances, data
 from xpreg import _tuning as tuning
 from xpreg._backends.host import small
@@ -25,7 +25,7 @@ def _without(call, change):
 
 def _without_part(call, part):
     """The same for a compiled part that is taken only if the cache has it."""
-    cache.load(part, "float64")
+    load_kernels()
     is_cached = cache.is_cached
     hidden = patch.object(cache, "is_cached", lambda name, x: name != part and is_cached(name, x))
     return _without(call, hidden)

@@ -37,7 +37,7 @@ def compile_all() -> None:
     if failure := probe.numba_failure():
         sys.exit(f"Cannot compile: {failure}.")
     parts = sorted(cache.PARTS, key=lambda part: -cache.PARTS[part].compile_seconds)
-    wanted = [(part, dtype) for part in parts for dtype in cache.DTYPES]
+    wanted = [(part, dtype) for part in parts for dtype in cache.PARTS[part].dtypes]
     if missing := [job for job in wanted if not cache.stored_file(*job)]:
         if not any(map(_is_writable, cache.folders())):
             sys.exit(

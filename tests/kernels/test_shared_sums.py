@@ -1,5 +1,7 @@
 """Sums that problems share give what each problem's own rows give: gaps, weightings, wide X."""
 
+from importlib.util import find_spec
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -28,6 +30,12 @@ def draw(seed, count=12, designs=(), share=0.08):
 
 def assert_as_on_kept_rows(X, y, rtol=1e-9, **options):
     result = xpreg.stepwise(X, y, missing="drop", kernel="portable", **options)
+    if find_spec("numba"):
+        for part in ("survey", "deviations", "downdate"):
+            cache.load(part, "float64")
+        compiled = xpreg.stepwise(X, y, missing="drop", kernel="compiled", **options)
+        assert_same(compiled, result, rtol)
+        assert_array_equal(compiled.n_dropped, result.n_dropped)
     batch = result.status.shape
     for i in np.ndindex(batch):
         x, own = np.broadcast_to(X, (*batch, N, P))[i], np.broadcast_to(y, (*batch, N))[i]
@@ -122,7 +130,8 @@ def test_the_second_search_gets_each_problems_own_rows(route):
 @pytest.mark.slow
 def test_the_compiled_downdate_gives_what_numpys_does(monkeypatch):
     pytest.importorskip("numba")
-    cache.load("downdate", "float64")
+    for part in ("survey", "deviations", "downdate"):
+        cache.load(part, "float64")
     X, y, rng = draw(11, designs=(2, 1))
     X = np.concatenate([X + 1e9, rng.standard_normal((2, 1, N, 6))], axis=-1)[..., ::-1]
     X[0, 0, 3, 0], X[1, 0, 20, 1], y[:, 6:, 20] = np.nan, 1e9, np.nan
@@ -133,6 +142,8 @@ def test_the_compiled_downdate_gives_what_numpys_does(monkeypatch):
         expected = xpreg.stepwise(X, y, missing="drop", kernel="portable", **options)
         with monkeypatch.context() as patch:
             patch.setattr(downdate, "_take_out", None)
+            patch.setattr(downdate, "_deviations", None)
+            patch.setattr(gaps.Gaps, "_survey", None)
             result = xpreg.stepwise(X, y, missing="drop", kernel="compiled", **options)
         assert_same(result, expected, 1e-6)
         assert_array_equal(result.n_dropped, expected.n_dropped)
@@ -174,7 +185,7 @@ def test_weightings_are_searched_as_they_are_singly(monkeypatch, intercept):
     calls, pair_sums = [], weightings._pair_sums
     monkeypatch.setattr(weightings, "_pair_sums", lambda *x: calls.append(1) or pair_sums(*x))
     assert_as_on_kept_rows(X, y, weights=weights, exclude=[4], intercept=intercept)
-    assert len(calls) == 1
+    assert len(calls) == (2 if find_spec("numba") else 1)  # One for each kernel.
 
 
 def by_each_route(monkeypatch, X, y, **options):

@@ -8,7 +8,7 @@ import numpy as np
 from ..._arrays import is_concrete, library, on_input_device, to_numpy
 from ..._backends.blocks import blockwise
 from ..._backends.blocks.memory import check_fits, size_of
-from ..._backends.blocks.workers import progress_bar
+from ..._backends.blocks.workers import one_ahead, progress_bar
 from ..._backends.request import Request, Run
 from ..._kernels.problem.inputs import Arrays, batch_of
 from ..._kernels.problem.problems import outcome_layout
@@ -231,9 +231,12 @@ def _search_resamples(
     step = max(RESAMPLE_CELLS // cells, request.n_threads)
     with progress_bar(resamples, request.progress) as advance:
         request = request._replace(progress=False, calls=math.ceil(resamples / step))
-        for start in range(0, resamples, step):
-            size = min(step, resamples - start)
-            drawn = {"frequencies": _draw(generator, counts, size, rule.dtype)}
+        starts = range(0, resamples, step)
+        draws = (_draw(generator, counts, min(step, resamples - i), rule.dtype) for i in starts)
+        if len(starts) > 1 and request.n_threads > 1:
+            draws = one_ahead(draws)
+        for start, frequencies in zip(starts, draws, strict=True):
+            size, drawn = len(frequencies), {"frequencies": frequencies}
             own = arrays | drawn
             if fills:
                 rows = Rows(own["X"], own["y"], own.get("weights"), own["frequencies"])

@@ -10,7 +10,7 @@ import numpy as np
 from ... import _tuning as tuning
 from ..._arrays import Array, cast, device, empty_aligned, library, namespace, quiet
 from ..._kernels.problem.inputs import Grid, dtype_of, has_rows
-from ..._kernels.problem.problems import Outcome, Problems, outcome_layout
+from ..._kernels.problem.problems import Gram, Outcome, Problems, outcome_layout
 from ..._kernels.problem.rule import Rule
 from ..._kernels.stepwise.second_search import needs_another, resolve
 from ..._kernels.sums import weightings
@@ -166,11 +166,10 @@ class _Search(NamedTuple):
     def block(self, layout: Layout, block: Block, out: Outcome) -> None:
         with quiet():
             grid, rule = placed(layout.grid(block), self.engine.like, self.rule.dtype), self.rule
-            if (
-                layout.own_gaps
-                and block.shape[1] > 1
-                and (gaps := Gaps(observations(grid, True), block.shape, rule.intercept))
-            ):
+            gaps, compiled = None, not self.engine.portable
+            if layout.own_gaps and block.shape[1] > 1:
+                gaps = Gaps(observations(grid, True), block.shape, rule.intercept, compiled)
+            if gaps:
                 self._with_gaps(grid, gaps, out)
             else:
                 self._grid(grid, block.shape, out)
@@ -193,8 +192,8 @@ class _Search(NamedTuple):
         """Search on shared sums. What they cannot settle starts again from its own rows."""
         rule, cells, wide = self.rule, self.engine.memory // 8, self.reading.wide
         options = {name: x for name, x in grid.items() if not has_rows(name)}
-        left, compiled = np.ones(len(out.status), bool), not self.engine.portable
-        for which, sums, how in _shared_sums(gaps, rule.dtype, self.reading, cells, compiled):
+        left = np.ones(len(out.status), bool)
+        for which, sums, how in _shared_sums(gaps, rule.dtype, self.reading, cells):
             if self.stop[0]:
                 return
             shape = len(which), 1
@@ -219,12 +218,12 @@ class _Search(NamedTuple):
 
 
 def _shared_sums(
-    gaps: Gaps, dtype: str, reading: Reading, cells: int, compiled: bool
+    gaps: Gaps, dtype: str, reading: Reading, cells: int
 ) -> Iterator[tuple[Which, Sums, dict[str, Any]]]:
     """Problems whose sums come from their design's, with what `from_sums` needs to know of them."""
     if not reading.wide:
-        for which, sums, design in downdated(gaps, dtype, cells // 4, compiled):
-            yield which, sums, {"design": design}
+        for which, sums, matrices, design in downdated(gaps, dtype, cells // 4):
+            yield which, sums, {"source": Gram(matrices.reshape(-1, gaps.p)), "design": design}
     elif reading.room and (found := on_own_rows(gaps, dtype)):
         yield found[0], found[1], {"source": found[2]}
 

@@ -79,11 +79,11 @@ def _parts(
 ) -> Iterator[tuple[Which, Sums]]:
     gaps, left = Gaps(observations(grid, True), shape, True), np.ones(math.prod(shape), bool)
     cells = tuning.THREAD_BYTES // 16
-    for which, sums, design in downdated(gaps, dtype, cells):
-        left[which], step = False, max(1, cells // sums.xx[0].size)
+    for which, sums, matrices, design in downdated(gaps, dtype, cells):
+        left[which], step = False, max(1, cells // gaps.p**2)
         for some in (slice(i, i + step) for i in range(0, len(which), step)):
             rest = (x[some] if len(x) > 1 else x for x in sums[1:])
-            yield which[some], Sums(sums.xx[design[some]], *rest)
+            yield which[some], Sums(matrices[design[some], None], *rest)
     for which, new in gaps.regrouped(np.flatnonzero(left), cells):
         data = observations(pick(grid, shape, which, new), True)
         yield which, sum_rows(data, dtype, reading, drop_missing=True)

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
@@ -67,6 +67,18 @@ def in_threads(
         raise
     if errors:
         raise errors[0]
+
+
+def one_ahead(items: Iterator[Task]) -> Generator[Task, None, None]:
+    """The `items`, each of which another thread makes while the one before it is in use."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(1, "xpreg") as pool:
+        item = next(items, None)
+        while item is not None:
+            following = pool.submit(next, items, None)
+            yield item
+            item = following.result()
 
 
 def blas_on_one_thread() -> AbstractContextManager[object]:

@@ -20,13 +20,16 @@ from typing import Any, NamedTuple
 
 from .sources import digest, machine_key, source_files, source_key
 
+DTYPES = ("float64", "float32")
+
 
 class Part(NamedTuple):
-    """A function that is compiled on its own, once for each float type."""
+    """A function that is compiled on its own, once for each of its float types."""
 
     module: str
     function: str  # Its name there. It is decorated with `compiling.entry`.
     compile_seconds: float  # Roughly, on one core of an AMD EPYC.
+    dtypes: tuple[str, ...] = DTYPES
 
 
 PARTS = {
@@ -35,10 +38,11 @@ PARTS = {
     "subsets": Part("xpreg._kernels.subsets.numba.tree", "solve", 12.0),
     "groups": Part("xpreg._kernels.stepwise.numba_groups.search", "solve", 10.0),
     "products": Part("xpreg._kernels.numba.products", "accumulate", 2.0),
-    "windows": Part("xpreg._kernels.numba.windows", "slide", 2.0),
+    "windows": Part("xpreg._kernels.numba.windows", "slide", 2.0, ("float64",)),
+    "survey": Part("xpreg._kernels.numba.gaps", "survey", 1.0, ("float64",)),
+    "deviations": Part("xpreg._kernels.numba.gaps", "deviations", 1.0, ("float64",)),
     "downdate": Part("xpreg._kernels.numba.downdate", "take_out", 2.0),
 }
-DTYPES = ("float64", "float32")
 
 no_fork = threading.RLock()
 """Held while Numba is imported or at work. A fork waits for it, so a child inherits no held lock.
@@ -100,7 +104,7 @@ def folders() -> list[Path]:
 def _restore_or_compile(part: str, dtype: str) -> Any:
     from . import compiling
 
-    module, function, _ = PARTS[part]
+    module, function = PARTS[part][:2]
     entry = getattr(import_module(module), function)
     paths = _paths(part, dtype)
     if paths and _edited_since_import(module):

@@ -155,6 +155,16 @@ total = _reduction(lambda builder, a, b: builder.fadd(a, b))
 
 
 @intrinsic
+def as_bits(typing: Any, mask: Any) -> Definition:
+    """The lanes as the bits of a number, from the lowest up."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(mask.lanes)), INT64)
+
+    return types.int64(mask), emit
+
+
+@intrinsic
 def some(typing: Any, mask: Any) -> Definition:
     """Whether any lane is true."""
     bits = ir.IntType(mask.lanes)
@@ -167,10 +177,12 @@ def some(typing: Any, mask: Any) -> Definition:
 
 @intrinsic
 def first(typing: Any, mask: Any) -> Definition:
-    """The first true lane, or 64 if there is none."""
+    """The first true lane, or the lowest bit that is set in an int64; 64 if there is none."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.zext(builder.bitcast(args[0], ir.IntType(mask.lanes)), INT64)
+        bits = args[0]
+        if isinstance(mask, Vector):
+            bits = builder.zext(builder.bitcast(bits, ir.IntType(mask.lanes)), INT64)
         return call_llvm(builder, "cttz.i64", INT64, bits, BIT(0))
 
     return types.int64(mask), emit

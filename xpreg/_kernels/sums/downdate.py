@@ -16,7 +16,7 @@ from ..._tuning import (
 )
 from ..numba import cache
 from ..numba.scratch import aligned, whole_vectors
-from .gaps import Gaps, Which, boxes
+from .gaps import Gaps, Which, boxes, in_rows
 from .moments import MOST_CANCELLATION, Sums, least_rows
 
 
@@ -24,20 +24,15 @@ class Part(NamedTuple):
     """Some problems, as a grid of one design each."""
 
     which: Which
-    sums: Sums  # But `xx` has only one matrix for each pattern of gaps,
+    sums: Sums  # Here `xx` is only a diagonal, and there is one for each pattern of gaps.
+    matrices: np.ndarray  # (U, p, p): one for each pattern too,
     design: np.ndarray  # and this says which is whose.
 
 
-def downdated(gaps: Gaps, dtype: str, cells: int, compiled: bool = False) -> Iterator[Part]:
-    """The problems that keep their digits, in parts whose matrices take about `cells`.
-
-    If it may be `compiled`, it takes the part "downdate" where that is in the cache.
-    """
+def downdated(gaps: Gaps, dtype: str, cells: int) -> Iterator[Part]:
+    """The problems that keep their digits, in parts whose matrices take about `cells`."""
     empty = (gaps.lacking == gaps.live[:, None]).ravel()
-    given = gaps.data.X
-    compiled &= given.dtype in cache.DTYPES and given.flags.aligned
-    compiled = compiled and cache.is_cached("downdate", given.dtype.name)
-    share = GAPS_MOST_SHARE_COMPILED if compiled else GAPS_MOST_SHARE
+    share = GAPS_MOST_SHARE_COMPILED if gaps.compiled else GAPS_MOST_SHARE
     light = (gaps.lacking <= share * gaps.live[:, None]).ravel()
     wanted = (light & ~empty).reshape(gaps.shape)
     light = np.flatnonzero(wanted)
@@ -46,7 +41,7 @@ def downdated(gaps: Gaps, dtype: str, cells: int, compiled: bool = False) -> Ite
         step = max(1, cells // (gaps.p**2 + gaps.n // 8))
         for start in range(0, pattern.max() + 1, step):
             inside = (pattern >= start) & (pattern < start + step)
-            part = _part(gaps, totals, light[inside], pattern[inside] - start, dtype, compiled)
+            part = _part(gaps, totals, light[inside], pattern[inside] - start, dtype)
             if part.which.size:
                 yield part
     if empty.any():
@@ -70,6 +65,7 @@ class _Designs(NamedTuple):
     """For each of U patterns of gaps."""
 
     xx: np.ndarray  # (U, p, p): about the means
+    squares: np.ndarray  # (U, p): its diagonal
     x: np.ndarray  # (U, p): weighted sums about the origin
     weight: np.ndarray
     lost: np.ndarray  # Observations.
@@ -82,7 +78,10 @@ def _totals(gaps: Gaps, wanted: np.ndarray) -> _Totals:
     origin, xx = np.zeros((D, p)), np.zeros((D, p + 1, p + 1))
     xy, yy = np.zeros((D, M, p + 1)), np.zeros((D, M))
     runs = [slice(top, top + rows) for top in range(0, n, rows)]
-    patchy = gaps.lacking % np.maximum(gaps.live[:, None], 1) > 0
+    step, deviations = (
+        max(GAPS_TILE_CELLS // rows, p),
+        _deviations_compiled if gaps.compiled else _deviations,
+    )
     for d, _ in boxes((D, 1), GAPS_TILE_CELLS // (rows * max(p, M))):
         if gaps.centre:
             origin[d] = _means(X[d], gaps.w[d], runs)
@@ -90,27 +89,34 @@ def _totals(gaps: Gaps, wanted: np.ndarray) -> _Totals:
             root = np.sqrt(gaps.w[d, run])
             Z = np.ones((*root.shape, p + 1))  # The column of ones gives the plain sums.
             np.subtract(X[d, run], origin[d, None, :], out=Z[..., :p])
-            if weighted := bool(np.any(root != 1)):
+            if np.any(root != 1):
                 Z = np.where(root[..., None] > 0, Z * root[..., None], 0.0)
             xx[d] += Z.mT @ Z
-            for m in _in_turn(wanted[d].max(axis=0), max(GAPS_TILE_CELLS // rows, p)):
-                z = gaps.y[d, m, run] - gaps.y_origin[d, m, None]
-                if patchy[d, m].any():
-                    z = np.ascontiguousarray(z)
-                    z.ravel()[np.flatnonzero(np.isnan(gaps.y[d, m, run]))] = 0.0
-                if weighted:
-                    z = np.where(root[:, None, :] > 0, z * root[:, None, :], 0.0)
-                xy[d, m] += z @ Z
-                yy[d, m] += np.vecdot(z, z)
+            for m in (slice(i, i + step) for i in range(0, M, step)):
+                which = np.flatnonzero(wanted[d, m].any(axis=0))
+                z = deviations(gaps.y[d, m, run], which, gaps.y_origin[d, m], root)
+                some = slice(None) if len(which) == wanted[0, m].size else which
+                xy[d, m][:, some] += z @ Z
+                yy[d, m][:, some] += np.vecdot(z, z)
     xy, counts = xy.reshape(D * M, p + 1), (gaps.count.sum(axis=-1), gaps.w.sum(axis=-1))
     return _Totals(origin, *counts, xx[:, p, :p], xx[:, :p, :p], xy[:, p], yy.ravel(), xy[:, :p])
 
 
-def _in_turn(wanted: np.ndarray, most: int) -> Iterator[slice | np.ndarray]:
-    """The places that are `wanted`, so many at a time, and as slices where they are in a row."""
-    places = np.flatnonzero(wanted)
-    for some in (places[i : i + most] for i in range(0, len(places), most)):
-        yield slice(some[0], some[-1] + 1) if some[-1] - some[0] < len(some) else some
+def _deviations(y: np.ndarray, which: Which, origin: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """Responses `which` of y (D, M, n) less their origins, times `root` (D, n). Gaps become 0."""
+    z = np.ascontiguousarray(y[:, which], np.float64)
+    gaps = np.flatnonzero(np.isnan(z))
+    z -= origin[:, which, None]
+    z.ravel()[gaps] = 0.0
+    return np.where(root[:, None, :] > 0, z * root[:, None, :], 0.0) if np.any(root != 1) else z
+
+
+def _deviations_compiled(
+    y: np.ndarray, which: Which, origin: np.ndarray, root: np.ndarray
+) -> np.ndarray:
+    z = np.empty((len(y), len(which), y.shape[2]))
+    cache.load("deviations", "float64")(in_rows(y), which, origin, root, z)
+    return z
 
 
 def _means(X: np.ndarray, w: np.ndarray, runs: list[slice]) -> np.ndarray:
@@ -124,14 +130,15 @@ def _means(X: np.ndarray, w: np.ndarray, runs: list[slice]) -> np.ndarray:
     return heaviest[:, 0] + total[:, 0] / w.sum(axis=-1)[:, None]
 
 
-def _part(
-    gaps: Gaps, totals: _Totals, which: Which, pattern: np.ndarray, dtype: str, compiled: bool
-) -> Part:
+def _part(gaps: Gaps, totals: _Totals, which: Which, pattern: np.ndarray, dtype: str) -> Part:
     examples = np.empty(pattern.max() + 1, np.int64)
     examples[pattern] = which
-    order = np.argsort(gaps.lacking.ravel()[examples], kind="stable")
-    examples, pattern = examples[order], np.argsort(order)[pattern]
-    own = (_take_out_compiled if compiled else _take_out)(gaps, totals, examples)
+    if gaps.compiled:
+        own = _take_out_compiled(gaps, totals, examples)
+    else:
+        order = np.argsort(gaps.lacking.ravel()[examples], kind="stable")
+        examples, pattern = examples[order], np.argsort(order)[pattern]
+        own = _take_out(gaps, totals, examples)
     d = examples // gaps.shape[1]
     x_mean = totals.origin[d] + own.x / own.weight[:, None] if gaps.centre else np.zeros_like(own.x)
 
@@ -143,23 +150,24 @@ def _part(
     xy, d, lost = totals.xy[which], d[pattern], own.lost[pattern]
     xy -= own.x[pattern] * shift[:, None]
     fields = (
-        *(own.xx, xy, yy, x_mean[pattern], gaps.y_origin.ravel()[which] + shift),
+        *(own.squares, xy, yy, x_mean[pattern], gaps.y_origin.ravel()[which] + shift),
         *(totals.n[d] - lost, own.weight[pattern], gaps.dropped[d] + lost),
     )
     typed = (x.astype(dtype, copy=False)[:, None] for x in fields)
-    return Part(which, Sums._make([*typed, gaps.status[d, None]]), pattern)
+    sums = Sums._make([*typed, gaps.status[d, None]])
+    return Part(which, sums, own.xx.astype(dtype, copy=False), pattern)
 
 
 def _without_rows(gaps: Gaps, which: Which, dtype: str) -> Part:
     d, zero, p = which // gaps.shape[1], np.zeros((1, 1), dtype), gaps.p
-    xx, zeros = np.zeros((1, 1, p, p), dtype), np.zeros((1, 1, p), dtype)
+    xx, zeros = np.zeros((1, p, p), dtype), np.zeros((1, 1, p), dtype)
     dropped = (gaps.dropped + gaps.count.sum(axis=-1)).astype(dtype)[d, None]
-    sums = Sums(xx, zeros, zero, zeros, zero, zero, zero, dropped, gaps.status[d, None])
-    return Part(which, sums, np.zeros(len(which), np.intp))
+    sums = Sums(zeros, zeros, zero, zeros, zero, zero, zero, dropped, gaps.status[d, None])
+    return Part(which, sums, xx, np.zeros(len(which), np.intp))
 
 
 def _are_sound(gaps: Gaps, totals: _Totals, d: np.ndarray, own: _Designs) -> np.ndarray:
-    columns = _keeps_digits(np.linalg.diagonal(totals.xx)[d], np.linalg.diagonal(own.xx).copy())
+    columns = _keeps_digits(np.linalg.diagonal(totals.xx)[d], own.squares)
     if (exclude := gaps.data.exclude) is not None:
         columns |= exclude[d % len(exclude), 0]
     counts = _keeps_digits(totals.n[d], totals.n[d] - own.lost) & (own.weight > 0)
@@ -170,15 +178,22 @@ def _keeps_digits(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     return (before <= MOST_CANCELLATION * after) & (before < np.inf)
 
 
+def _blank(totals: _Totals, d: np.ndarray) -> _Designs:
+    """Room for a pattern on each of the designs `d`. Its `x` and `weight` start as the totals."""
+    count, p = len(d), totals.x.shape[1]
+    x = np.ascontiguousarray(totals.x[d])
+    return _Designs(np.empty((count, p, p)), np.empty_like(x), x, totals.weight[d], np.empty(count))
+
+
 def _take_out(gaps: Gaps, totals: _Totals, examples: Which) -> _Designs:
     """The sums of X on the rows of each example. Their gaps rise in number, so few rows pad."""
     (designs, m), X, p = np.divmod(examples, gaps.shape[1]), gaps.data.X[:, 0], gaps.p
     lacking, count = gaps.lacking[designs, m], len(examples)
-    own = _Designs(np.empty((count, p, p)), totals.x[designs], *np.empty((2, count)))
+    own = _blank(totals, designs)
     weighted = gaps.data.weights is not None or gaps.data.frequencies is not None
     step = max(1, GAPS_TILE_CELLS // (p * (p + 2 * int(lacking[-1])) + gaps.n // 8))
     for some in (slice(i, i + step) for i in range(0, count, step)):
-        rows, real = _padded_rows(gaps.bits[designs[some], m[some]], lacking[some], gaps.n)
+        rows, real = _padded_rows(gaps.gone(designs[some], m[some]), lacking[some])
         d = designs[some] if gaps.shape[0] > 1 else designs[:1]
         w = gaps.w[d[:, None], rows] * real
         own.lost[some] = np.vecdot(gaps.count[d[:, None], rows], real)
@@ -193,26 +208,23 @@ def _take_out(gaps: Gaps, totals: _Totals, examples: Which) -> _Designs:
             gone[:, -1] = own.x[some] / np.sqrt(own.weight[some])[:, None]
         np.matmul(gone.mT, -gone, out=own.xx[some])
         own.xx[some] += totals.xx[d]
+        own.squares[some] = np.linalg.diagonal(own.xx[some])
     return own
 
 
-def _padded_rows(bits: np.ndarray, counts: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The places of the `bits` that are set in each row, and which places are not padding."""
+def _padded_rows(gone: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places that are `gone` in each row, and which places are not padding."""
     real = np.arange(counts.max() + 1) < counts[:, None]
     rows = np.zeros(real.shape, np.intp)
-    found = np.flatnonzero(np.unpackbits(bits, axis=-1, count=n).view(bool))
-    rows[real] = found - np.repeat(np.arange(0, len(bits) * n, n), counts)
+    rows[real] = np.flatnonzero(gone) - np.repeat(np.arange(0, gone.size, gone.shape[1]), counts)
     return rows, real
 
 
 def _take_out_compiled(gaps: Gaps, totals: _Totals, examples: Which) -> _Designs:
     (d, m), X, p = np.divmod(examples, gaps.shape[1]), gaps.data.X[:, 0], gaps.p
-    xx, count = np.empty((len(d) + len(totals.xx), p, p)), len(d)
-    xx[count:] = totals.xx
-    gone = aligned((int(gaps.lacking[d, m].max()) + 1, whole_vectors(p, "float64")), "float64")
-    gone[:, p:] = 0.0
-    rest = np.ascontiguousarray(totals.x[d]), totals.weight[d], np.empty(count)
-    rows = gaps.w, gaps.count, totals.origin
-    bits = np.ascontiguousarray(gaps.bits[d, m])
-    cache.load("downdate", X.dtype.name)(X, bits, d, gaps.centre, *rows, gone, xx, *rest)
-    return _Designs(xx[:count], *rest)
+    own, most = _blank(totals, d), int(gaps.lacking[d, m].max()) + 1
+    scratch = aligned((most, whole_vectors(p, "float64")), "float64"), np.empty(most)
+    bits = np.ascontiguousarray(gaps.bits[d, m]).view(np.int64)
+    designs = gaps.w, gaps.count, totals.origin, totals.xx
+    cache.load("downdate", X.dtype.name)(X, bits, d, gaps.centre, *designs, *scratch, *own)
+    return own

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._tuning import GAPS_GROUP_CELLS, GAPS_TILE_CELLS
+from ..numba import cache
 from ..problem.inputs import Grid
 from .moments import Observations, counted_rows
 
@@ -19,19 +20,28 @@ Which = np.ndarray
 
 
 class Gaps:
-    """The patterns of gaps in a grid of `shape` (D, M), whose responses differ along M."""
+    """The patterns of gaps in a grid of `shape` (D, M), whose responses differ along M.
 
-    def __init__(self, data: Observations, shape: tuple[int, int], centre: bool) -> None:
+    If it may be `compiled`, the work on them takes the compiled parts where all are in the cache.
+    """
+
+    def __init__(
+        self, data: Observations, shape: tuple[int, int], centre: bool, compiled: bool = False
+    ) -> None:
         self.data, self.shape, self.centre = data, shape, centre
+        self.compiled = compiled and _can_be_compiled(data.X)
         self.n, self.p = data.X.shape[-2:]
         self.y = np.broadcast_to(data.y, (*shape, self.n))
         self.w, self.count, self.dropped, self.status = _design_rows(data, shape[0])
         self.y_origin = np.zeros(shape)
-        self.bits = np.zeros((*shape, math.ceil(self.n / 8)), np.uint8)  # Rows that y alone lacks.
-        self.lacking = np.zeros(shape, np.int64)  # How many those are.
+        # The rows that y alone lacks, from the lowest bit up and in whole words; and their number.
+        self.bits = np.zeros((*shape, 8 * math.ceil(self.n / 64)), np.uint8)
+        self.lacking = np.zeros(shape, np.int64)
         self.live = np.count_nonzero(self.count, axis=-1)
         for d, m in boxes(shape, GAPS_TILE_CELLS // self.n):
-            self._survey(d, m)
+            (self._survey_compiled if self.compiled else self._survey)(d, m)
+        if not centre:
+            self.y_origin[...] = 0.0
 
     def __bool__(self) -> bool:
         return bool(self.lacking.any())
@@ -42,15 +52,21 @@ class Gaps:
         if self.live[d].min() < self.n:
             y = np.where(self.count[d, None, :] > 0, y, 0.0)
         total, weight = (y @ w)[..., 0], w.sum(axis=1)
-        if (suspect := np.isnan(total)).any():
-            some = np.s_[:, :] if suspect.all() else suspect
-            gaps = np.isnan(y[some])
-            self.bits[d, m][some] = bits = np.packbits(gaps, axis=-1)
-            self.lacking[d, m][some] = np.bitwise_count(bits).sum(axis=-1)
+        if np.isnan(total).any():
+            bits = self.bits[d, m]
+            bits[..., : math.ceil(self.n / 8)] = np.packbits(np.isnan(y), -1, "little")
+            self.lacking[d, m] = np.bitwise_count(bits.view(np.uint64)).sum(axis=-1)
             if self.centre and np.any(self.lacking[d, m] % np.maximum(self.live[d, None], 1)):
                 total, weight = _sampled_sums(y, w)
-        if self.centre:
-            self.y_origin[d, m] = total / weight
+        self.y_origin[d, m] = total / weight
+
+    def _survey_compiled(self, d: slice, m: slice) -> None:
+        found = self.bits[d, m], self.lacking[d, m], self.y_origin[d, m]
+        cache.load("survey", "float64")(in_rows(self.y[d, m]), self.w[d], self.count[d], *found)
+
+    def gone(self, d: np.ndarray | int, m: np.ndarray) -> np.ndarray:
+        """Which rows each of some responses lacks, (B, n)."""
+        return np.unpackbits(self.bits[d, m], -1, self.n, "little").view(bool)
 
     def patterns(self, which: Which) -> np.ndarray:
         """A number for each problem, the same for the same rows, counted as they first occur."""
@@ -79,6 +95,17 @@ class Gaps:
         for group, copies in (*((x, 2) for x in on_one_x), (rest, p + 2)):
             most = cells // ((p + 1) ** 2 + copies * n)
             yield from ((x, (len(x), 1)) for x in _even_parts(group, most))
+
+
+def _can_be_compiled(X: np.ndarray) -> bool:
+    parts = ("downdate", X.dtype.name), ("survey", "float64"), ("deviations", "float64")
+    return X.dtype in cache.DTYPES and X.flags.aligned and all(cache.is_cached(*x) for x in parts)
+
+
+def in_rows(y: np.ndarray) -> np.ndarray:
+    """Some responses as compiled code reads them."""
+    is_ready = y.dtype == np.float64 and y.strides[-1] == y.itemsize and y.flags.aligned
+    return y if is_ready else np.array(y, np.float64, order="C")
 
 
 def _sampled_sums(y: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -51,7 +51,7 @@ def on_own_rows(gaps: Gaps, dtype: str) -> tuple[Which, Sums, OnOwnRows] | None:
     if len(which) < 2:
         return None
     X, centre = gaps.data.X[0, 0], gaps.centre
-    gone = np.unpackbits(gaps.bits[0, which], axis=-1, count=gaps.n).view(bool)
+    gone = gaps.gone(0, which)
     columns, w = WideColumns(X, gaps.w[0], dtype, centre), np.where(gone, 0.0, gaps.w[0])
     mean, squares = _means_and_squares(columns, w, centre)
     # Rows are formed about the design's means, so a column must keep much of its spread, or none.
