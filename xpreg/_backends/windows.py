@@ -20,7 +20,7 @@ from .._arrays import (
     to_numpy,
 )
 from .._kernels.numba import cache
-from .._kernels.numba.scratch import aligned, whole_vectors
+from .._kernels.numba.scratch import WINDOW_TILE, aligned, whole_vectors
 from .._kernels.problem.inputs import INPUTS, Arrays, dtype_of, has_rows
 from .._kernels.sums import windows as portable
 from .._kernels.sums.moments import Sums
@@ -39,7 +39,7 @@ class Stretch(NamedTuple):
     """Some windows. Their sums have them on the last batch axis."""
 
     run: slice
-    sums: Callable[[], Sums]
+    sums: Callable[[], Arrays]  # The fields of `Sums`.
 
 
 def stretches(
@@ -57,7 +57,7 @@ def stretches(
     The `arrays` are rows, in the `order` given, and perhaps a mask ``exclude``; all have equally
     many batch axes. The sums are NumPy's, or in the library of `like`. If they are only
     `borrowed` for a search, ``xx`` may have the products in its corner, as a `Gram` may, and it
-    lasts only until its thread asks for the next.
+    lasts only until its thread asks for the next. Its diagonal may then come too, as ``squares``.
     """
     if library(like) == "jax":
         if all(map(is_concrete, arrays.values())) and _on_cpu(like):
@@ -109,10 +109,9 @@ def _moved(x: Array, axis: int, to: int) -> Array:
     return x if axis == to else namespace(x).moveaxis(x, axis, to)
 
 
-def _finished(sums: Sums, dtype: str) -> Sums:
-    last = sums.yy.ndim - 1
-    fields = sums._asdict().items()
-    return Sums._make(cast(_moved(x, 0, last), x, dtype_of(name, dtype)) for name, x in fields)
+def _finished(sums: Sums, dtype: str, **more: Array) -> Arrays:
+    last, fields = sums.yy.ndim - 1, sums._asdict() | more
+    return {name: cast(_moved(x, 0, last), x, dtype_of(name, dtype)) for name, x in fields.items()}
 
 
 def _portable(data: Series, windows: Windows, size: int, dtype: str) -> Iterator[Stretch]:
@@ -149,7 +148,7 @@ def _compiled(
     dtype: str,
     run: slice,
     spare: threading.local | None,
-) -> Sums:
+) -> Arrays:
     p, count = data.X.shape[-1], run.stop - run.start
     batch, width = np.broadcast_shapes(data.X.shape[1:-1], data.w.shape[1:]), _width(p)
     shape, out = (len(flat[0]), count, width, width), getattr(spare, "out", None)
@@ -157,15 +156,18 @@ def _compiled(
         out = aligned(shape, "float64")
     if spare:
         spare.out = out
-    scratch = aligned((3, width, width), "float64")
+    scratch = aligned((3 + WINDOW_TILE, width, width), "float64")
     scratch[...] = 0
-    cache.load("windows", "float64")(*flat, *where, run.start, out, scratch)
-    out = _moved(out.reshape(*batch, *out.shape[1:]), len(batch), 0)
-    xx = out if spare and dtype == "float64" and data.scale is None else out[..., :p, :p]
-    xy, mean = out[..., p, : p + 1].copy(), out[..., p + 1, : p + 1] + out[..., p + 2, : p + 1]
-    parts = xx, xy[..., :p], xy[..., p], mean[..., :p], mean[..., p], out[..., p + 3, 0].copy()
+    found = [out, *(np.empty((*shape[:2], *core)) for core in ([p], [p + 1], [p + 1], []))]
+    cache.load("windows", "float64")(*flat, *where, run.start, *found, scratch)
+    out, squares, xy, mean, weight = (
+        _moved(x.reshape(*batch, *x.shape[1:]), len(batch), 0) for x in found
+    )
+    lent = spare and dtype == "float64" and data.scale is None
+    xx, more = (out, {"squares": squares}) if lent else (out[..., :p, :p], {})
+    parts = xx, xy[..., :p], xy[..., p], mean[..., :p], mean[..., p], weight
     with quiet():
-        return _finished(portable.as_sums(data, run, *parts), dtype)
+        return _finished(portable.as_sums(data, run, *parts), dtype, **more)
 
 
 def _width(p: int) -> int:

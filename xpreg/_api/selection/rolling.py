@@ -42,7 +42,7 @@ def summarise(arrays: Arrays, like: Array, dtype: str, drop_missing: bool, split
     """The sums of every window."""
     if library(like) == "dask":
         return _summarise_on_dask(arrays, dtype, drop_missing, split)
-    parts = [x.sums() for x in _stretches(arrays, like, dtype, drop_missing, split)[1]]
+    parts = [Sums(**x.sums()) for x in _stretches(arrays, like, dtype, drop_missing, split)[1]]
     axis = arrays["y"].ndim - 1
     sums = pieces.joined(parts, [x.yy.shape[axis] for x in parts], axis, split.places)
     return map_fields(lambda x: move(x, like), sums)
@@ -77,7 +77,7 @@ def _from_sums(
 
     def search(stretch: Stretch, request: Request) -> tuple[Run, Array]:
         sums, options = stretch.sums(), pieces.options_at(arrays, stretch.run)
-        return spans.plain(sums._asdict() | options, like, by_sums, request), sums.status == 0
+        return spans.plain(sums | options, like, by_sums, request), sums["status"] == 0
 
     done = spans.each(search, found, count, arrays, like, by_sums, request, split.size)
     runs, usable = zip(*done, strict=True)

@@ -222,6 +222,8 @@ def store(axis: Axis) -> str:
     def packed(x: np.ndarray) -> dict[str, Any]:
         if x.dtype.kind == "U":
             return {"text": x.tolist()}
+        if x.dtype == np.int64 and np.array_equal(x, np.arange(len(x))):
+            return {"count": len(x)}
         return {"dtype": x.dtype.str, "bytes": base64.b64encode(x.tobytes()).decode()}
 
     return json.dumps(axis._asdict(), default=lambda x: {"": packed(x)})
@@ -232,9 +234,10 @@ def restore(stored: str) -> Axis:
     def unpacked(found: dict[str, Any]) -> Any:
         if not isinstance(x := found.get(""), dict):
             return found
-        if "text" in x:
-            (text := np.array(x["text"], str)).setflags(write=False)
-            return text
-        return np.frombuffer(base64.b64decode(x["bytes"]), x["dtype"])
+        if "bytes" in x:
+            return np.frombuffer(base64.b64decode(x["bytes"]), x["dtype"])
+        labels = np.array(x["text"], str) if "text" in x else np.arange(x["count"], dtype=np.int64)
+        labels.setflags(write=False)
+        return labels
 
     return Axis(**json.loads(stored, object_hook=unpacked))

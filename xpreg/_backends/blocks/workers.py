@@ -26,11 +26,12 @@ def in_threads(
 ) -> None:
     """Do the `tasks` on so many `threads`, and set `stop` if one fails or the user interrupts.
 
-    The caller is one of them if it is to `join_in`; it then hears Ctrl-C only between tasks. The
-    others live for this call alone, so concurrent callers and forked children share nothing.
+    The main thread is one of them only if it is to `join_in`, since it hears Ctrl-C only in Python.
+    The others live for this call alone, so concurrent callers and forked children share nothing.
     """
     queue, lock = iter(tasks), threading.Lock()
     errors: list[BaseException] = []
+    join_in = join_in or threading.current_thread() is not threading.main_thread()
 
     def drain() -> None:
         while not stop[0]:
@@ -52,8 +53,9 @@ def in_threads(
         for _ in range(threads - join_in)
     ]
     try:
-        for thread in pool:
-            thread.start()
+        with lock:  # A thread that is already at work could keep the next from its core.
+            for thread in pool:
+                thread.start()
         if join_in:
             drain()
         for thread in pool:

@@ -9,6 +9,9 @@ VECTOR_BYTES = 64
 BLOCK = 6
 """Columns whose products accumulate together. Six vectors fit the registers of AVX2."""
 
+WINDOW_TILE = 16
+"""Windows whose states stay in the cache between the two passes over their rows."""
+
 
 def lane_count(dtype: str) -> int:
     return VECTOR_BYTES // np.dtype(dtype).itemsize

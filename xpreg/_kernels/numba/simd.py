@@ -268,6 +268,17 @@ def store(typing: Any, pointer: Any, j: Any, x: Any) -> Definition:
 
 
 @intrinsic
+def stream(typing: Any, pointer: Any, j: Any, x: Any) -> Definition:
+    """`store` a whole cache line past the cache, which saves reading it first."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        write = builder.store(args[2], _at(context, builder, x, *args[:2]), align=VECTOR_BYTES)
+        write.set_metadata("nontemporal", builder.module.add_metadata([INT32(1)]))
+
+    return types.void(pointer, types.intp, Vector(pointer.dtype)), emit
+
+
+@intrinsic
 def load_where(typing: Any, mask: Any, pointer: Any, j: Any) -> Definition:
     """`load` with zeros outside `mask`, where memory is not touched. It reads booleans too."""
     flags = pointer.dtype == types.boolean

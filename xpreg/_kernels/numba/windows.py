@@ -11,15 +11,14 @@ from numba import types
 
 from ..._arrays import Array
 from .compiling import array, entry, part
-from .simd import address, full, lanes, load, store
-
-_TILE = 16  # Windows whose states stay in cache between the two passes. Memory is the bottleneck.
+from .scratch import WINDOW_TILE
+from .simd import address, full, lanes, lanes_before, load, store, store_where, stream
 
 
 def _signature(dtype: str) -> tuple[Any, ...]:
     rows = [array(dtype, axes, "A", readonly=True) for axes in (3, 2, 2)]
     where = (array("int64", 1, readonly=True), types.int64, types.float64, types.int64)
-    return (*rows, *where, array(dtype, 4), array(dtype, 3))
+    return (*rows, *where, *(array(dtype, axes) for axes in (4, 3, 3, 3, 2, 3)))
 
 
 @entry(_signature)
@@ -32,43 +31,68 @@ def slide(
     decay: float,
     start: int,
     out: Array,
+    squares: Array,
+    xy: Array,
+    mean: Array,
+    weight: Array,
     scratch: Array,
 ) -> None:
-    """The states `out` (B, T, width, width) of the T windows from `start` on, in B series.
+    """The sums of the T windows from `start` on, in B series.
 
     X is (B, n, p); y and the weights `w` are (B, n). `in_block` (n,) is each row's place in its
-    block, plus `length` if that is not its key's first. `scratch` (3, width, width) is zeros.
+    block, plus `length` if that is not its key's first. X's products go to the corners of `out`
+    (B, T, width, width), and their diagonals to `squares` (B, T, p). `xy` and `mean` are
+    (B, T, p + 1), with the response last, and `weight` is (B, T). `scratch` is zeros: three states
+    and a tile of them.
     """
     q, stop = X.shape[2] + 1, start + out.shape[1]
-    state, older, work = scratch[0], scratch[1], scratch[2]
+    state, older, work, tile = scratch[0], scratch[1], scratch[2], scratch[3:]
     for b in range(len(X)):
-        # Backward, from the end of the block before the last window's. The first state of each
-        # tile is lent to keep the sum so far, and the rest are not written until they are needed.
+        # Backward, from the end of the block before the last window's. The first of each tile's
+        # places in `out` is lent to keep the sum so far, from which its states are made later.
         top = stop - 2 - in_block[stop - 1] % length
         for row in range(top, max(start - length, -1), -1):
             t = row + length - 1 - start
-            if row < stop - length + 1 and (t % _TILE == _TILE - 1 or row == stop - length):
-                _copy(older, q, out[b, t - t % _TILE])
+            ends_tile = t % WINDOW_TILE == WINDOW_TILE - 1
+            if row == stop - length or (row < stop - length and ends_tile):
+                _copy(older, q, out[b, t - t % WINDOW_TILE])
             _add_older(X, y, w, b, row, in_block, length, decay, older, work)
         for t in range(start - in_block[start] % length, stop):
-            if t >= start and (t - start) % _TILE == 0:
-                last = min(min(t + _TILE, stop) - length, top)
+            if t >= start and (t - start) % WINDOW_TILE == 0:
+                last = min(min(t + WINDOW_TILE, stop) - length, top)
                 if last >= 0:
                     _copy(out[b, t - start], q, older)
                 for row in range(last, max(t - length, -1), -1):
                     _add_older(X, y, w, b, row, in_block, length, decay, older, work)
-                    _copy(older, q, out[b, row + length - 1 - start])
+                    _copy(older, q, tile[row + length - 1 - t])
             within = in_block[t] - length
             if within == 0 or within == -length:
                 _clear(state, q)
             _read(X, y, b, t, work)
             _add(state, q, w[b, t], decay, work)
             if t >= start:
+                at, own = t - start, tile[(t - start) % WINDOW_TILE]
                 share = _power(decay, within + 1) if 0 <= within < length - 1 else 0.0
-                if share > 0 and share * out[b, t - start, q + 2, 0] > 0:
-                    _merge(out[b, t - start], q, share, state, work)
+                if share > 0 and share * own[q + 2, 0] > 0:
+                    _merge(own, q, share, state, work)
                 else:
-                    _copy(state, q, out[b, t - start])
+                    own = state
+                weight[b, at] = _write(own, out[b, at], squares[b, at], xy[b, at], mean[b, at])
+
+
+@part
+def _write(state: Array, xx: Array, squares: Array, xy: Array, mean: Array) -> float:
+    """Write out a window's sums, and return its weight."""
+    q, like = len(xy), address(state, 0)
+    for j in range(0, (q - 1) * len(state), lanes(like)):
+        stream(address(xx, 0), j, load(like, j))
+    for j in range(q - 1):
+        squares[j] = state[j, j]
+    for j in range(0, q, lanes(like)):
+        inside, origin = lanes_before(like, q - j), load(address(state, q), j)
+        store_where(inside, address(xy, 0), j, load(address(state, q - 1), j))
+        store_where(inside, address(mean, 0), j, origin + load(address(state, q + 1), j))
+    return state[q + 2, 0]
 
 
 @part

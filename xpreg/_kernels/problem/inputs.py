@@ -38,6 +38,7 @@ INPUTS = {
     "weight": Input("", "design"),
     "dropped": Input("", "design"),
     "status": Input("", "design", "int32"),
+    "squares": Input("p", "design"),  # The diagonal of "xx", from a source that has it at hand.
     # Options
     "enter": Input("", "option"),
     "remove": Input("", "option"),

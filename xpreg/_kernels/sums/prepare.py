@@ -68,9 +68,9 @@ def from_sums(
     xx, looks = sums.xx, checks and not rule.untrusted_matrix  # For columns that underflow.
     if source is None:
         source = Gram(xp.reshape(xx, (xx.shape[0] * xx.shape[2], xx.shape[3])))
-        xx = xp.linalg.diagonal(xx)[..., : rule.p]
+        xx = grid["squares"] if "squares" in grid else xp.linalg.diagonal(xx)[..., : rule.p]
         if looks and can_look(xx):  # Each look at a strided diagonal reads the matrices again.
-            xx = xx.copy()
+            xx = np.ascontiguousarray(xx)
     if design is None:
         design = xp.arange(xx.shape[0], device=device(xx))
     elif xx.shape[0] > 1:
