@@ -194,7 +194,7 @@ GPU_MARGIN = 2
 
 # The bootstrap
 
-RESAMPLE_CELLS, DRAW_CELLS = 2**22, 2**15
+RESAMPLE_CELLS, DRAW_CELLS = 2**22, 2**17
 """Frequencies searched at a time, and those counted at a time, in the cache. Measured."""
 
 # Cross-validation. These bound memory and the size of a program; they were not measured.

@@ -194,7 +194,9 @@ def by_each_route(monkeypatch, X, y, **options):
         yield xpreg.stepwise(X, y, kernel="portable", **options)
 
 
-@pytest.mark.parametrize("kind", ["plain", "int8", "year", "offset", "strided", "dead", "gaps"])
+@pytest.mark.parametrize(
+    "kind", ["plain", "int8", "standardised", "year", "offset", "strided", "dead", "gaps"]
+)
 def test_a_design_read_in_place_gives_what_its_gram_matrix_does(monkeypatch, kind):
     rng = np.random.default_rng(9)
     X, options = rng.binomial(2, rng.uniform(0.1, 0.99, 90), (70, 90)).astype(float), {}
@@ -202,6 +204,8 @@ def test_a_design_read_in_place_gives_what_its_gram_matrix_does(monkeypatch, kin
     y = X[:, :3].sum(axis=1) + rng.standard_normal((3, 70)) / 2
     if kind == "int8":
         X, options = X.astype(np.int8), {"intercept": False}
+    elif kind == "standardised":
+        X = (X - X.mean(axis=0) + 0.5) * (X.std(axis=0) > 0)
     elif kind in ("year", "offset"):
         X[:, 1 if kind == "year" else slice(None)] += 1e12
     elif kind == "strided":

@@ -102,11 +102,14 @@ class WideColumns:
     def __init__(self, X: np.ndarray, w: np.ndarray, dtype: str, centre: bool) -> None:
         self.X, self.dtype, self._w, self._root = X, dtype, w, np.sqrt(w)
         self._dead = None if np.all(w > 0) else ~(w > 0)
-        self.origin = _typical_row(X, w) if centre else np.zeros(X.shape[1])
-        self._shift, self.squares, raw = self.measure(w, centre)
-        if np.any(raw > 4 * MOST_CANCELLATION * self.squares):
-            self.origin = self.origin + self._shift
-            self._shift, self.squares, _ = self.measure(w, centre)
+        if found := _about_zero(X, w, centre):
+            self.origin, (self._shift, self.squares) = np.zeros(X.shape[1]), found
+        else:
+            self.origin = _typical_row(X, w) if centre else np.zeros(X.shape[1])
+            self._shift, self.squares, raw = self.measure(w, centre)
+            if np.any(raw > 4 * MOST_CANCELLATION * self.squares):
+                self.origin = self.origin + self._shift
+                self._shift, self.squares, _ = self.measure(w, centre)
         self.mean = self.origin + self._shift  # Centring takes the two in turn, for their digits.
         self._awkward = self._awkward_columns()
 
@@ -180,6 +183,18 @@ class WideColumns:
         if self._awkward.size:
             out[:, self._awkward] = vectors @ self.centred(self._awkward)
         return out
+
+
+def _about_zero(X: np.ndarray, w: np.ndarray, centre: bool) -> tuple[np.ndarray, np.ndarray] | None:
+    """The means and the squares about them, with no copy; or None if that would lose digits."""
+    if X.dtype != np.float64 or not X.flags.forc or np.any(w != 1):
+        return None
+    sample = X[:: len(X) // 16 + 1]
+    if centre and np.any(sample.mean(axis=0) ** 2 > 2 * MOST_CANCELLATION * sample.var(axis=0)):
+        return None
+    raw, mean = np.einsum("ij,ij->j", X, X), w @ X / len(X) if centre else np.zeros(X.shape[1])
+    squares = raw - len(X) * mean * mean
+    return (mean, squares) if np.all(raw <= 4 * MOST_CANCELLATION * squares) else None
 
 
 def _typical_row(X: np.ndarray, w: np.ndarray) -> np.ndarray:

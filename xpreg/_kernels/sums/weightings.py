@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..._arrays import Array, asarray_like, device, has_float64, namespace
+from ..._arrays import Array, asarray_like, device, empty_aligned, has_float64, namespace
 from ..._tuning import PAIRS_LEAST_WEIGHTINGS, PAIRS_MOST_COLUMNS, TILE_CELLS
 from ..problem.rule import least_square
 from .moments import MOST_CANCELLATION, Multiply, Observations, Products, deviations, products
@@ -116,7 +116,7 @@ def _pair_sums(columns: Array, w: Array) -> Array:
     place[i, j] = place[j, i] = np.arange(len(i))
     if xp is np:  # Each run of pairs is used while it is in the cache.
         sums = np.zeros((len(w), len(i)))
-        pairs = np.empty((len(i), min(n, max(128, TILE_CELLS // len(i)))))
+        pairs = empty_aligned((len(i), min(n, max(128, TILE_CELLS // len(i)))), "float64")
         for top in range(0, n, pairs.shape[1]):
             run = np.ascontiguousarray(columns[:, top : top + pairs.shape[1]])
             some = pairs[:, : run.shape[1]]
