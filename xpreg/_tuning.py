@@ -86,6 +86,8 @@ MOST_TURNS, TURN_COLUMNS = 3, 600
 READ_SECONDS, BLAS_SECONDS, COPY_SECONDS = 2.5e-10, 4e-11, 2e-9
 """A core's time to read a cell from memory, to add a product in BLAS, and to copy and centre a
 cell in new memory. Measured."""
+DOWNDATE_SECONDS = 8e-10
+"""The time for each cell of a matrix from which a few rows are taken out. Measured."""
 LOCKSTEP_SECONDS = 1e-8
 """What a portable step takes for each column, beyond a compiled one. Measured."""
 GRAM_BYTES = 512 * MB
@@ -136,7 +138,7 @@ PORTABLE_THREADS = 4
 """Python runs between array calls, so more than these would only queue for the GIL. Estimated."""
 PORTABLE_THREAD_CELLS = 2**16
 """The least cells that keep a portable kernel's thread from waiting for the GIL. Measured."""
-MIN_THREADED_SECONDS = 1e-3
+MIN_THREADED_SECONDS = 3e-3
 """The least work that repays starting threads. Measured."""
 MIN_TASK_SECONDS = 3e-4
 """The least work that is worth handing to a running thread. Measured."""

@@ -10,7 +10,7 @@ import numpy as np
 from ..._arrays import Array, Shape, has_nan, namespace
 from ..._kernels.problem.inputs import INPUTS, Arrays, Grid, axis_length, batch_of, of_design
 from ..._kernels.problem.rule import Rule
-from ..._kernels.sums.costs import Demand, is_wide, likely_sweeps
+from ..._kernels.sums.costs import Demand, is_wide, likely_patterns, likely_sweeps
 
 
 def align(arrays: Arrays) -> Arrays:
@@ -73,6 +73,7 @@ class Layout:
         self.rows = axis_length(arrays, "n")  # 0 if the input is not rows of data.
         self.own_gaps = False  # Whether the responses on a design may each lack other rows.
         self.sweeps: float | None = None  # Those of a search, if X can be read in place.
+        self.patterns = 0.0  # Of gaps, among the responses on one design.
 
     @classmethod
     def by_values(cls, arrays: Arrays, drop_missing: bool, repeats: bool = True) -> "Layout":
@@ -106,6 +107,8 @@ class Layout:
         """Let the likely length of a search decide whether the designs count as wide."""
         if self.size and rule.source == "rows" and rule.search == "stepwise" and not rule.groups:
             self.sweeps = likely_sweeps(options, rule, self.rows)
+            if self.own_gaps:
+                self.patterns = self.responses * likely_patterns(self.arrays["y"])
 
     @property
     def is_read_in_place(self) -> bool:
@@ -114,7 +117,7 @@ class Layout:
     @property
     def is_wide(self) -> bool:
         """Whether the designs' columns are to stand in for their Gram matrices."""
-        demand = Demand(self.responses, self.sweeps)
+        demand = Demand(self.responses, self.sweeps, self.patterns)
         return self.rows > 0 and is_wide(self.rows, axis_length(self.arrays, "p"), demand)
 
     @property

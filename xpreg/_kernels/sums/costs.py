@@ -10,6 +10,7 @@ from ..._tuning import (
     ARRAY_STEP_SECONDS,
     BLAS_SECONDS,
     COPY_SECONDS,
+    DOWNDATE_SECONDS,
     GRAM_BYTES,
     LOCKSTEP_SECONDS,
     READ_SECONDS,
@@ -25,19 +26,29 @@ class Demand(NamedTuple):
 
     responses: int
     sweeps: float | None = None  # In each search. None where X cannot be read in place.
+    patterns: float = 0  # Of gaps in the responses. Each would need a matrix of its own.
 
 
 def is_wide(n: int, p: int, demand: Demand) -> bool:
     """Whether rows formed on demand are cheaper than a p x p matrix, in time or in memory."""
-    responses, sweeps = demand
+    responses, sweeps, patterns = demand
     if sweeps is None:
         few = responses < WIDE_RESPONSES
         return p > max(WIDE_COLUMNS, 2 * n) and (p > ALWAYS_WIDE_COLUMNS or few)
     if p > 2 * n and 8 * p * p > GRAM_BYTES:
         return True
-    # Responses often pivot on the same columns, so each is taken to need half its rows.
-    step = pass_seconds(n, p, (responses + 1) / 2) + ARRAY_STEP_SECONDS
-    return (sweeps + 3) * (step + responses * p * LOCKSTEP_SECONDS) < gram_seconds(n, p)
+    # Responses often pivot on the same columns, and if not, the Gram matrix is formed after all.
+    step = pass_seconds(n, p, max((responses + 7) / 8, patterns)) + ARRAY_STEP_SECONDS
+    matrices = gram_seconds(n, p) + patterns * p * p * DOWNDATE_SECONDS
+    return (sweeps + 3) * (step + responses * p * LOCKSTEP_SECONDS) < matrices
+
+
+def likely_patterns(y: np.ndarray) -> float:
+    """A guess, from a few of the responses (..., n), at the share that have gaps of their own."""
+    count = math.prod(y.shape[:-1])
+    some = np.unique(np.linspace(0, count - 1, 9).astype(int))
+    gaps = np.isnan(y[(*np.unravel_index(some, y.shape[:-1]), slice(4096))])
+    return max(len({x.tobytes() for x in gaps if x.any()}) - 1, 0) / len(some)
 
 
 def pass_seconds(n: int, p: int, rows: float) -> float:
