@@ -135,3 +135,25 @@ def test_gaps_are_seen_in_a_large_array_of_jax(jax):
     assert (xpreg.moments(jax.numpy.asarray(X), X[..., 0], missing="mean").n == 48).all()
     model = xpreg.fit(np.arange(200_000.0)[:, None], jax.numpy.asarray(y), missing="drop")
     assert model.n.tolist() == [200_000, 199_999]
+
+
+@pytest.mark.parametrize("by", [None, np.arange(60) // 30], ids=["whole", "by"])
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_factor_beside_responses_that_fill_differently(by, traced):
+    table = {f"x{j}": x for j, x in enumerate(X.T)} | {"g": np.array(list("abc") * 20)}
+    y = np.where((table["g"] == "c") & (np.arange(3) == 1)[:, None], np.nan, Y)
+
+    def search(y):
+        return xpreg.stepwise(table, y, missing="mean", by=by, force=["g"], kernel="portable")
+
+    result = (pytest.importorskip("jax").jit(search) if traced else search)(y)
+    for m, own in enumerate(y):
+        assert_allclose(result.rss[m], search(own).rss)
+    fitted = np.asarray(result.predict(table | {f"x{j}": np.ones(60) for j in range(5)}, by=by))
+    assert np.array_equal(np.isnan(fitted), (table["g"] == "c") & (np.arange(3) == 1)[:, None])
+
+
+def test_a_result_that_cannot_fit_is_refused_before_any_gap_is_filled(monkeypatch):
+    monkeypatch.setattr(filling, "FILLED_CELLS", 1)
+    with pytest.raises(MemoryError, match="the result for 3,000,000,000,000 problems"):
+        xpreg.stepwise(X, Y, missing="mean", force=np.broadcast_to(False, (10**12, 1, 5)))

@@ -224,3 +224,13 @@ def test_traced_weights_and_the_result_as_a_pytree(df, jax):
     result, expected = jax.jit(search)(df.w.to_numpy()), search(df.w)
     assert_same(result, expected)
     assert_allclose(result.predict(df), expected.predict(df))
+
+
+@pytest.mark.parametrize("right", ["x + x:g", "C(g, Sum) + x"])
+def test_a_response_that_never_saw_a_level_without_dummies_does_not_predict_it(right):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.standard_normal(60), "g": list("abc") * 20})
+    data["u"] = (2 + data.x) * (1 + np.arange(60) % 3) + rng.standard_normal(60) / 10
+    data["v"] = data.u.where(data.g != "c")
+    fitted = xpreg.stepwise(f"u + v ~ {right}", data, missing="drop").predict(data)
+    assert np.array_equal(np.isnan(fitted), [np.zeros(60, bool), data.g == "c"])

@@ -248,3 +248,61 @@ def test_gradients_of_a_problem_that_needs_qr_in_float32(jax):
         inverse = np.linalg.pinv(A)
         right = inverse[2] + 2 * (y[b] - A @ inverse @ y[b]) / 1000
         assert_allclose(got[b], right, atol=1e-2 * abs(right).max())  # 30 eps times 3,000.
+
+
+@pytest.mark.slow
+def test_gradients_of_groups_f_ratios_in_a_problem_that_needs_qr():
+    rng, year = np.random.default_rng(0), np.repeat(np.arange(2010, 2021.0), 4)
+    noise = rng.standard_normal((44, 4))
+    X = np.c_[year, year**2, noise, noise[:, 0]]  # The last is dormant, until its twin leaves.
+    y = (year - 2015) ** 2 + noise[:, 0] + 1e-3 * rng.standard_normal(44)
+    X[:, 1] += 1e-9 * year**3
+    options = {"groups": [0, 0, 1, 1, 2, 2, 1], "force": [0, 1, 2, 3, 6], "enter": 1e3}
+
+    def f_ratios(y):
+        return xpreg.stepwise(X, y, kernel="portable", **options).f_ratio
+
+    def by_refits(y):
+        Z = np.c_[np.ones(44), year - 2015, X[:, 1] - X[:, 1].mean() - 4030 * (year - 2015), noise]
+        rss = [
+            np.linalg.lstsq(Z[:, k], y)[1][0] for k in ([0, 3, 4], [0, 1, 2], range(5), range(7))
+        ]
+        drops = [(x - rss[2]) / 2 * 39 / rss[2] for x in rss[:2]]
+        return np.array([*drops, (rss[2] - rss[3]) / 2 * 37 / rss[3]])[options["groups"]]
+
+    step = rng.standard_normal(44)
+    f, change = jax.jvp(f_ratios, (jnp.asarray(y),), (jnp.asarray(step),))
+    assert_allclose(f, by_refits(y), rtol=1e-4)
+    assert_allclose(change, (by_refits(y + 1e-6 * step) - by_refits(y - 1e-6 * step)) / 2e-6, 1e-3)
+    total = jax.grad(lambda y: f_ratios(y).sum())(jnp.asarray(y))
+    assert_allclose(total @ step, change.sum(), rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("front", ["rows", "moments"])
+def test_an_eager_gradient_with_groups_and_deleted_rows(front):
+    """Outside `jit` the status has values and the numbers have none, which notes must not read."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((60, 4))
+    y, X[:40, 3] = X[:, 0] + X[:, 2] + rng.standard_normal(60), np.nan
+    options = {"groups": [0, 0, 1, 2], "force": [0, 1, 2, 3], "kernel": "portable"}
+
+    def rss(y):
+        if front == "rows":
+            result = xpreg.stepwise(X, y, missing="drop", **options)
+        else:
+            result = xpreg.moments(X, y, missing="drop").stepwise(**options)
+        assert "Selection" in repr(result)
+        return result.rss
+
+    A = np.c_[np.ones(20), X[40:]]
+    residuals = y[40:] - A @ np.linalg.lstsq(A, y[40:])[0]
+    assert_allclose(jax.grad(rss)(jnp.asarray(y)), np.r_[np.zeros(40), 2 * residuals], atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("front", [xpreg.stepwise, xpreg.fit])
+def test_a_lone_failure_under_an_eager_gradient_is_named(front):
+    X = np.array([[1.0], [2], [np.nan], [4], [6]])
+    with pytest.raises(ValueError, match="NONFINITE"):
+        jax.grad(lambda y: front(X, y).rss)(jnp.arange(5.0))

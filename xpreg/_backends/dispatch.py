@@ -54,7 +54,7 @@ def _select(arrays: Arrays, like: Array, rule: Rule, request: Request) -> Run:
     _refuse_gradients(arrays)
     backend = _backend(arrays, like, rule, request)
     if backend != home or _is_on_host(like):
-        _check_result_fits(math.prod(whole_batch(arrays)), rule)
+        check_result_fits(math.prod(whole_batch(arrays)), rule)
     if backend == home:
         with on_device_of(like):
             return _run(backend, arrays, like, rule, request)
@@ -63,7 +63,7 @@ def _select(arrays: Arrays, like: Array, rule: Rule, request: Request) -> Run:
     return run._replace(outcome=_brought_home(run.outcome, like, rule.dtype))
 
 
-def _check_result_fits(count: int, rule: Rule) -> None:
+def check_result_fits(count: int, rule: Rule) -> None:
     check_fits(
         count * size_of(outcome_layout(rule).values()),
         f"the result for {count:,} problems of {rule.p:,} columns",

@@ -28,12 +28,23 @@ class Columns(NamedTuple):
     grid: str | None = None  # The coordinates of the batch, if it came with ``dim``.
     fills: bool = False  # Whether gaps in numeric columns take their means.
     unfilled: bool = False  # Whether that is left to the search.
+    levels: Mapping[str, np.ndarray] = {}  # For each of a formula's `inner_factors`: marks (n, k).
+    dummies: np.ndarray | None = (
+        None  # If it `fills`: the design, with zeros for what can be filled.
+    )
 
     @classmethod
     def of(cls, terms: Sequence[Term]) -> Self:
         names = tuple(name for term in terms for name in term.names)
         check_unique("X, with its dummies,", names)
         return cls(len(names), names, tuple(terms))
+
+    def as_read(self, arrays: Mapping[str, Array]) -> Mapping[str, Array]:
+        """The `arrays`, with an X on the host that tells the levels, and the gaps that delete rows.
+
+        A filled X may have a copy for each problem, or be traced.
+        """
+        return arrays if self.dummies is None else {**arrays, "X": self.dummies}
 
     def in_play(self, exclude: Array | None) -> np.ndarray:
         """The indices of the `terms` that the mask `exclude` may leave to some problem."""

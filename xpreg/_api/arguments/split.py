@@ -29,7 +29,6 @@ class Split(NamedTuple):
     spans: Spans
     windows: Windows | None
     axis: keys.Axis
-    levels: Mapping[str, np.ndarray] = {}  # For each of a formula's `inner_factors`: marks (n, k).
 
     @property
     def size(self) -> int:
@@ -72,7 +71,7 @@ def read_split(
                 raise ValueError(f'{name} needs a window; pass one, such as window="expanding"')
         if asked.by is None:
             rows, columns, _ = read_rows(X, y, weights, frequencies, **how)
-            return *for_search(rows, columns, how.get("options")), None
+            return *for_search(rows, _with_levels(columns, y), how.get("options")), None
     elif how["fills"]:
         raise ValueError(
             'missing="mean" cannot be used with window, since each window would need a copy of X; '
@@ -91,25 +90,32 @@ def read_split(
     axis, codes = _keys(labels, columns, rows.X.shape[-2], how["drop_missing"])
     if own_index is not None and index is not None and not index.equals(own_index):
         raise indexes_disagree("X", "by")
-    levels = _read_formula(columns.terms, y, how.get("options")) if is_formula(X) else {}
+    if is_formula(X):
+        _check_formula(columns.terms, y, how.get("options"))
+        columns = _with_levels(columns, y)
     if asked.window is None:
         rows = with_means(rows, columns, how.get("options"), codes)
         order, sizes = sorted_by(codes + 1)
         stop = np.cumsum(sizes)
-        return rows, columns, Split(Spans(order, stop[:-1], stop[1:]), None, axis, levels)
+        return rows, columns, Split(Spans(order, stop[:-1], stop[1:]), None, axis)
     index = own_index if index is None else index
-    return rows, columns, _windows(asked, axis, codes, index, columns.p)._replace(levels=levels)
+    return rows, columns, _windows(asked, axis, codes, index, columns.p)
 
 
-def _read_formula(
-    terms: Any, data: Any, options: Mapping[str, Any] | None
-) -> dict[str, np.ndarray]:
-    """Check that a formula can be split, and give `Split.levels`."""
+def _check_formula(terms: Any, data: Any, options: Mapping[str, Any] | None) -> None:
+    """Refuse a formula that cannot be split."""
     table = Source("data", data)
     # Moments have no options, and do not know yet whether their search will have an intercept.
     intercept = options is not None and has_intercept(terms)
     refuse_learning(terms, table, intercept, follows_formula((options or {}).get("hierarchy")))
-    return {x.text: Reader(table).marks(x) for x, _ in inner_factors(terms)}
+
+
+def _with_levels(columns: Columns, data: Any) -> Columns:
+    """The `columns`, with the levels in the table `data` that their dummies do not show."""
+    if not (inner := inner_factors(columns.terms or ())):
+        return columns
+    reader = Reader(Source("data", data))
+    return columns._replace(levels={x.text: reader.marks(x) for x, _ in inner})
 
 
 def _without(table: Any, names: list[str]) -> Any:

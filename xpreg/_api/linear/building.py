@@ -75,6 +75,8 @@ def why_failed(
     cause: Status, given: dict[str, Array], columns: Columns, dtype: str, missing: Missing
 ) -> str:
     """The clauses of an error that name what in the rows of one problem is at fault."""
+    if not all(map(is_concrete, given.values())):  # Under `jax.grad`.
+        return ""
     if missing == "mean":
         X = to_numpy(given["X"])
         given = given | {"X": np.where(np.isnan(X) & ~unfillable(columns), 0, X)}

@@ -146,7 +146,9 @@ class CrossSearch:
 
     def _search(self, some: range, outside: Sums | None, request: Request) -> Selection:
         arrays, rule = self.training(some), self.rule
-        absent = absent_from_rows(self.columns.terms, arrays, rule.drop_missing)
+        absent = absent_from_rows(
+            self.columns.terms, self.columns.as_read(arrays), rule.drop_missing
+        )
         if outside is not None:
             rule = replace(rule, source="sums_and_rows")
             with quiet():

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..._backends.blocks.workers import progress_bar
+from ..._backends.dispatch import check_result_fits
 from ..._backends.request import Request, Run
 from ..._kernels.problem.inputs import Arrays, batch_of
 from ..._kernels.problem.problems import Outcome
@@ -21,6 +22,7 @@ def select(arrays: Arrays, like: np.ndarray, rule: Rule, request: Request) -> Ru
     batch = np.broadcast_shapes(*(batch_of(name, x) for name, x in arrays.items()))
     batch = batch[:-1] if rule.each_size else batch
     count, (n, p) = math.prod(batch), arrays["X"].shape[-2:]
+    check_result_fits(count, rule)
     step, parts = max(1, FILLED_CELLS // (n * p)), []
     with progress_bar(count, request.progress) as advance:
         request = request._replace(progress=False, calls=math.ceil(count / step))

@@ -248,7 +248,7 @@ def moments(
         gappy = splits.gappy(arrays, columns, drop)
     else:
         sums = dispatch.summarise(arrays, like, dtype, drop)
-        gappy = _gappy(arrays, sums, columns) if drop and is_concrete(sums.n) else ()
+        gappy = _gappy(arrays, sums, columns) if drop and all(map(is_concrete, sums)) else ()
     return Moments(
         **_stored(sums),
         _gappy=gappy,

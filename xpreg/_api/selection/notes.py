@@ -29,7 +29,8 @@ def notes_on(
     notes += _backwards_in_time(result)
     if not rule.forward:
         notes += _too_few_rows(result, arrays, columns)
-    if is_concrete(result.status) and result.status.size:
+    # Under `jax.grad` the status has values, though the numbers have none.
+    if result.status.size and all(map(is_concrete, (result.status, result.df, *arrays.values()))):
         if result.n_dropped is not None:
             notes += _dropped_rows(result, arrays, columns)
         if rule.criterion == "f" and rule.groups is not None:

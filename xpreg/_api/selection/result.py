@@ -417,7 +417,7 @@ class Selection(Record):
         if not hasattr(self.selected, "shape") or not self.selected.shape:  # JAX's placeholders.
             return f"Selection({ran})"
         *batch, p = self.selected.shape
-        if batch or not hasattr(self.status, "__int__") or not is_concrete(self.status):
+        if batch or not hasattr(self.status, "__int__") or not is_concrete(self.rss):
             return f"Selection(batch={tuple(batch)}, p={p}, {ran})"
         if math.isnan(r2 := float(self.r2)):
             return f"Selection(failed={Status(int(self.status)).name}, p={p}, {ran})"

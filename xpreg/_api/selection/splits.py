@@ -85,9 +85,9 @@ def _without_keyless(arrays: Arrays, split: Split) -> Arrays:
 def _absent(
     arrays: Arrays, like: Array, columns: Columns, drop_missing: bool, split: Split
 ) -> Absent:
-    if not ((found := list(factors(columns.terms))) or split.levels):
+    if not ((found := list(factors(columns.terms))) or columns.levels):
         return {}
-    X = to_numpy(arrays["X"]).reshape(arrays["X"].shape[-2:])  # A table is one design.
+    X = to_numpy(columns.as_read(arrays)["X"]).reshape(arrays["X"].shape[-2:])  # One design.
     tests = [arrays[name] > 0 for name in ("weights", "frequencies") if name in arrays]
     if drop_missing:
         exclude = arrays.get("exclude", np.zeros((1, X.shape[1]), bool))
@@ -99,7 +99,7 @@ def _absent(
     for test in tests:
         kept = kept & cast(to_numpy(test) if is_concrete(test) else test, like, "bool")
     absent, dummies = {}, {term.name: level_shares(term, X[:, at]) > 0 for term, at in found}
-    for name, levels in {**split.levels, **dummies}.items():
+    for name, levels in {**columns.levels, **dummies}.items():
         marks = kept[..., None, :] & cast(levels.T, like, "bool")
         lacks = counts(marks, split.spans) == 0
         lacks = lacks if (places := split.places) is None else take(lacks, places, -1)

@@ -301,6 +301,8 @@ def search(
             result = replace(result, _notes=notes)
 
     def why(cause: Status, problem: int | tuple[int, ...] = ()) -> str:
+        if not all(map(is_concrete, arrays.values())):  # Under `jax.grad`.
+            return ""
         one = {
             name: _of_problem(name, x, result.status.shape, problem) for name, x in arrays.items()
         }
@@ -314,7 +316,9 @@ def _absent(arrays: dict[str, Array], like: Array, columns: Columns, drop_missin
         return {}
     with on_device_of(like):
         if "X" in arrays:
-            return absent_from_rows(columns.terms, arrays, drop_missing)
+            return absent_from_rows(
+                columns.terms, columns.as_read(arrays), drop_missing, columns.levels
+            )
         return absent_from_means(columns.terms, arrays.get("x_mean"))
 
 

@@ -1,4 +1,4 @@
-"""Levels that a key or window never saw, of factors that the design's dummies do not show.
+"""Levels that a problem never saw, of factors that the design's dummies do not show.
 
 Those are factors inside an interaction, or with contrasts of their own. Only a table tells them.
 """

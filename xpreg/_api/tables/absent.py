@@ -31,20 +31,24 @@ def level_shares(term: Term, dummies: Array) -> Array:
 
 
 def absent_from_rows(
-    terms: Sequence[Term] | None, arrays: Mapping[str, Array], drop_missing: bool
+    terms: Sequence[Term] | None,
+    arrays: Mapping[str, Array],
+    drop_missing: bool,
+    levels: Mapping[str, np.ndarray] | None = None,
 ) -> Absent:
-    """The levels that no row kept has. `arrays` are X, y and any weights and ``exclude``."""
+    """The levels that no row kept has. `arrays` are X, y and any weights and ``exclude``.
+
+    Factors that have no dummies of their own come as `Columns.levels`.
+    """
     found = list(factors(terms))
-    if not found:
+    if not (found or levels):
         return {}
     X = arrays["X"].reshape(arrays["X"].shape[-2:])  # A table is one design, whatever its axes.
     if (kept := _kept_rows(X, arrays, drop_missing)) is None:
         return {}
     kept = cast(kept, kept, "float32")
-    return {
-        term.name: kept @ cast(level_shares(term, X[:, at]) > 0, kept, "float32") == 0
-        for term, at in found
-    }
+    marks = {**(levels or {}), **{x.name: level_shares(x, X[:, at]) > 0 for x, at in found}}
+    return {name: kept @ cast(x, kept, "float32") == 0 for name, x in marks.items()}
 
 
 def _kept_rows(X: np.ndarray, arrays: Mapping[str, Array], drop_missing: bool) -> Array | None:

@@ -18,6 +18,7 @@ from ..arguments.options import on_grid
 from . import formulas, grids
 from .containers import is_table
 from .encoding import Term, design, design_type, learn, without_intercept
+from .filling import unfillable
 from .nested import check_indexes, check_series, common_names, holds, is_labelled, tables_in
 from .reader import (
     Source,
@@ -69,7 +70,7 @@ def read_rows(
     if dim is not None and formulas.is_formula(X):
         raise TypeError("a formula cannot be used with dim; make its terms the variables of X")
     if formulas.is_formula(X):
-        return _read_formula(given, how, apart)
+        return _with_dummies(_read_formula(given, how, apart))
     if dim is not None:
         given, own, grid = grids.unwrap(given, dim)
         names = own if names is None else names
@@ -90,7 +91,15 @@ def read_rows(
     if names is None and grid is None and not fills:
         return read
     columns = with_names(read.columns, names)._replace(grid=grid, fills=fills)
-    return Design(read.rows, columns, read.index if dim is None else y.indexes.get(dim))
+    index = read.index if dim is None else y.indexes.get(dim)
+    return _with_dummies(Design(read.rows, columns, index))
+
+
+def _with_dummies(read: Design) -> Design:
+    """What was `read`, with `Columns.dummies` if its gaps are to be filled."""
+    if not (read.columns.fills and (fixed := unfillable(read.columns)).any()):
+        return read
+    return read._replace(columns=read.columns._replace(dummies=np.where(fixed, read.rows.X, 0)))
 
 
 class _Reading(NamedTuple):

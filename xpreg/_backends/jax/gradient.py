@@ -11,7 +11,6 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from ..._arrays import Array
@@ -81,9 +80,6 @@ def _with_hard_problems(
         grid, shape = layout.grid(layout.whole()), (layout.designs, layout.responses)
         chosen, which, n = map(layout.flatten, (selected, hard, fit["n"]))
         found = gradient_by_qr.refit(grid, shape, chosen, which, n, rule)
-        if rule.groups is not None:  # It has the F ratios of single columns alone.
-            single = np.bincount(rule.groups, minlength=rule.p)[list(rule.groups)] == 1
-            found["f_ratio"] *= single
         found = jax.tree.map(layout.restore, found)
         return fit | {
             name: jnp.where(hard[..., None] if x.ndim > hard.ndim else hard, x, fit[name])

@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from ..._arrays import Array
@@ -54,7 +55,7 @@ def root(x: Array) -> Array:
 
 
 def _fit(X: Array, y: Array, w: Array, selected: Array, n: Array, rule: Rule) -> dict[str, Array]:
-    """One problem. The model is padded with the identity, to the size of the largest."""
+    """One problem. The model is padded to the size of the largest."""
     Z = jnp.where(w[:, None] > 0, jnp.column_stack([X, y]), 0)
     weight, mean = safe(w.sum()), jnp.zeros_like(Z[0])
     for _ in range(2 * rule.intercept):  # The first mean is rounded.
@@ -66,9 +67,9 @@ def _fit(X: Array, y: Array, w: Array, selected: Array, n: Array, rule: Rule) ->
 
     columns = jnp.argsort(~selected)[: rule.max_size]
     live = selected[columns]
-    q, r = jnp.linalg.qr(jnp.concat([Z[:, columns] * live, jnp.diag(~live).astype(Z.dtype)]))
-    inside = q[: len(Z)].T @ Z
-    residuals = Z - q[: len(Z)] @ inside
+    q, r = _padded_qr(Z[:, columns], live)
+    inside = q.T @ Z
+    residuals = Z - q @ inside
     squares, products = (residuals * residuals).sum(0), residuals[:, -1] @ residuals[:, :-1]
     inverse = lax.linalg.triangular_solve(r, jnp.eye(len(r), dtype=r.dtype), left_side=True)
     beta, inflation = (
@@ -83,12 +84,54 @@ def _fit(X: Array, y: Array, w: Array, selected: Array, n: Array, rule: Rule) ->
     larger = jnp.maximum(rss - ~selected * change, jnp.finfo(rss.dtype).eps ** 2)
     origin = ((mean * scale)[columns] * live) @ inverse
     leverage = rule.intercept / weight + origin @ origin
+    f_ratio = change * (df - ~selected) / larger
+    if rule.groups is not None:
+        f_ratio = _tests_of_groups(Z, selected, df, rule)
     return {
         "coef": beta * unit,
         "stderr": root(inflation * rss / df) * unit,
-        "f_ratio": change * (df - ~selected) / larger,
+        "f_ratio": f_ratio,
         "intercept": mean[-1] - (beta * unit) @ mean[:-1],
         "intercept_stderr": root(leverage * rss / df) / scale[-1],
         "rss": rss / scale[-1] ** 2,
         "r2": 1 - rss / safe((Z[:, -1] ** 2).sum()),
     }
+
+
+def _padded_qr(A: Array, live: Array) -> tuple[Array, Array]:
+    """The factors of the `live` columns. The others are zero in Q, and the identity in R."""
+    q, r = jnp.linalg.qr(jnp.concat([A * live, jnp.diag(~live).astype(A.dtype)]))
+    return q[: len(A)], r
+
+
+def _tests_of_groups(Z: Array, selected: Array, df: Array, rule: Rule) -> Array:
+    """The F ratio of each column's group, (p,). Z is ``[X, y]``, scaled."""
+    label, y = np.array(rule.groups), Z[:, -1]
+    firsts, place = np.unique(label, return_inverse=True)
+    inside = (selected & (label[:, None] == label)).any(-1)
+
+    @jax.checkpoint
+    def test(first: Array) -> Array:
+        """The group enters last, after the model's other columns and then their dormant ones."""
+        own = label == first
+        turn = jnp.where(own, 2, jnp.where(selected, 0, jnp.where(inside, 1, 3)))
+        order = jnp.argsort(turn)
+        live = _independent(lax.stop_gradient(Z[:, order]), turn[order] < 3, rule.tol.finest)
+        q = _padded_qr(Z[:, order], live)[0]
+        along, adds = y @ q, live & own[order]
+        rss, rank = ((y - q @ along) ** 2).sum(), adds.sum().astype(df.dtype)
+        left = df - jnp.where(inside[first], 0, rank)
+        return (along * along * adds).sum() / safe(rank) * left / safe(rss)
+
+    return lax.map(test, firsts)[place]
+
+
+def _independent(A: Array, wanted: Array, least: float) -> Array:
+    """Which of the `wanted` unit columns keep more than `least` of their squares, taken in turn."""
+
+    def take(A: Array, k: Array) -> tuple[Array, Array]:
+        squares = A[:, k] @ A[:, k]
+        live = wanted[k] & (squares > least)
+        return A - live * jnp.outer(A[:, k], A[:, k] @ A) / safe(squares), live
+
+    return lax.scan(take, A, jnp.arange(len(wanted)))[1]

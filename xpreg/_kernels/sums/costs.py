@@ -47,7 +47,7 @@ def likely_patterns(y: np.ndarray) -> float:
     """A guess, from a few of the responses (..., n), at the share that have gaps of their own."""
     count = math.prod(y.shape[:-1])
     some = np.unique(np.linspace(0, count - 1, 9).astype(int))
-    gaps = np.isnan(y[(*np.unravel_index(some, y.shape[:-1]), slice(4096))])
+    gaps = np.isnan(y[..., :4096][np.unravel_index(some, y.shape[:-1])])
     return max(len({x.tobytes() for x in gaps if x.any()}) - 1, 0) / len(some)
 
 
