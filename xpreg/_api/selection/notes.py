@@ -30,7 +30,7 @@ def notes_on(
     if not rule.forward:
         notes += _too_few_rows(result, arrays, columns)
     # Under `jax.grad` the status has values, though the numbers have none.
-    if result.status.size and all(map(is_concrete, (result.status, result.df, *arrays.values()))):
+    if result.status.size and all(map(is_concrete, (result.df, result.f_ratio, *arrays.values()))):
         if result.n_dropped is not None:
             notes += _dropped_rows(result, arrays, columns)
         if rule.criterion == "f" and rule.groups is not None:
