@@ -12,8 +12,6 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import array_api_compat as compat
 import numpy as np
 
-from ._tuning import HUGE_PAGE_BYTES
-
 Array: TypeAlias = Any
 """An array of any library that follows the array API standard."""
 
@@ -24,6 +22,7 @@ Shape: TypeAlias = tuple[int, ...]
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _NUMPY = (np.ndarray, np.generic)
+_HUGE_PAGE_BYTES = 2**21  # Linux's transparent huge pages, on x86-64.
 
 
 def is_array(x: object) -> bool:
@@ -230,7 +229,7 @@ def empty_aligned(shape: Shape, dtype: str, unit: int = 64) -> np.ndarray:
     take hundreds of page faults, which cost as much as many searches.
     """
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    unit = HUGE_PAGE_BYTES if size >= 2 * HUGE_PAGE_BYTES else unit
+    unit = _HUGE_PAGE_BYTES if size >= 2 * _HUGE_PAGE_BYTES else unit
     memory = np.empty(size + 2 * unit, np.uint8)
     start = -memory.ctypes.data % unit
     return memory[start : start + size].view(dtype).reshape(shape)

@@ -71,8 +71,6 @@ TRACED_TRIALS = 2
 """Whole trials of groups that a problem runs together in XLA, where few are needed. Estimated."""
 XLA_BLOCK_BYTES = 16 * MB
 """The working memory of one block in XLA on a CPU. Measured."""
-HUGE_PAGE_BYTES = 2 * MB
-"""The size of Linux's transparent huge pages on x86-64."""
 
 # The compiled search
 

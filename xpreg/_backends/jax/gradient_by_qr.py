@@ -106,7 +106,7 @@ def _padded_qr(A: Array, live: Array) -> tuple[Array, Array]:
 
 def _tests_of_groups(Z: Array, selected: Array, df: Array, rule: Rule) -> Array:
     """The F ratio of each column's group, (p,). Z is ``[X, y]``, scaled."""
-    label, y = np.array(rule.groups), Z[:, -1]
+    label, y = np.array(rule.groups, np.int32), Z[:, -1]
     firsts, place = np.unique(label, return_inverse=True)
     inside = (selected & (label[:, None] == label)).any(-1)
 
@@ -123,7 +123,7 @@ def _tests_of_groups(Z: Array, selected: Array, df: Array, rule: Rule) -> Array:
         left = df - jnp.where(inside[first], 0, rank)
         return (along * along * adds).sum() / safe(rank) * left / safe(rss)
 
-    return lax.map(test, firsts)[place]
+    return lax.map(test, firsts)[place.astype(np.int32)]
 
 
 def _independent(A: Array, wanted: Array, least: float) -> Array:
