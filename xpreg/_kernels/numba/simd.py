@@ -327,7 +327,7 @@ def prefetch(typing: Any, pointer: Any, offset: Any) -> Definition:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         place = builder.gep(builder.bitcast(args[0], cgutils.voidptr_t), [args[1]])
-        call_llvm(builder, "prefetch.p0", ir.VoidType(), place, INT32(0), INT32(2), INT32(1))
+        call_llvm(builder, "prefetch.p0", ir.VoidType(), place, INT32(0), INT32(3), INT32(1))
 
     return types.void(pointer, types.intp), emit
 

@@ -1,5 +1,6 @@
 """The arguments of the compiled kernel. An array that does not apply is empty."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ _FIELDS |= {
 }
 
 
+@cache
 def field_layout(name: str, real: str) -> tuple[int, str]:
     """The number of axes and the type of a field of `Batch` or `Results`."""
     return 2 if _FIELDS[name].axis else 1, _FIELDS[name].dtype or real
