@@ -468,3 +468,32 @@ def test_equals_step_in_r(tmp_path):
         ]
         assert {names[j] for j in np.flatnonzero(result.selected)} == set(columns)
         assert_allclose([result.df, result.rss], [float(df), float(rss)], rtol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("history", [None, 7], ids=["roomy", "restarting"])
+def test_responses_that_open_alike_get_what_each_gets_alone(dtype, history, monkeypatch):
+    pytest.importorskip("numba")
+    if history:
+        monkeypatch.setattr(Rule, "capacity", history)
+    rng, labels = np.random.default_rng(0), np.array([0, 0, 0, 1, 2, 2, 3, 4, 4, 5])
+    X = rng.standard_normal((50, 10))
+    X[:, 9] = X[:, 0] + X[:, 3]
+    y = (rng.random((60, 10)) < 0.3) @ X.T + rng.standard_normal((60, 50))
+    X, y = X.astype(dtype), y.astype(dtype)
+    picks = {"force": [0, 0, 1, 0, 2], "start": [4, 4, 4, 5, 5], "exclude": [9, 3, 3, 9, 9]}
+    masks = {name: np.repeat(x, 12)[:, None] == labels for name, x in picks.items()}
+    masks["force"][42:48, 3] = True  # Then the starting column 9 is collinear.
+    sums = xpreg.moments(X, y)
+
+    def search(sums, which):
+        own = {name: x[which] for name, x in masks.items()}
+        return sums.stepwise(groups=labels, kernel=KERNELS["serial groups"], threads=1, **own)
+
+    together, order = search(sums, slice(None)), np.arange(60).reshape(5, 12).T.ravel()
+    apart = search(replace(sums, _xy=sums._xy[order], _yy=sums._yy[order]), order)
+    for name in ("selected", "status", "n_steps", "coef", "stderr", "f_ratio", "rss"):
+        assert_array_equal(getattr(together, name)[order], getattr(apart, name), name)
+    portable = sums.stepwise(groups=labels, kernel="portable", **masks)
+    assert_same(together, portable, 1e-9 if dtype == np.float64 else 1e-3)

@@ -36,7 +36,7 @@ PARTS = {
     "search": Part("xpreg._kernels.stepwise.numba.search", "solve", 7.0),
     "across": Part("xpreg._kernels.stepwise.numba.across", "solve", 6.0),
     "subsets": Part("xpreg._kernels.subsets.numba.tree", "solve", 12.0),
-    "groups": Part("xpreg._kernels.stepwise.numba_groups.search", "solve", 10.0),
+    "groups": Part("xpreg._kernels.stepwise.numba_groups.search", "solve", 12.0),
     "products": Part("xpreg._kernels.numba.products", "accumulate", 2.0),
     "windows": Part("xpreg._kernels.numba.windows", "slide", 2.0, ("float64",)),
     "survey": Part("xpreg._kernels.numba.gaps", "survey", 1.0, ("float64",)),

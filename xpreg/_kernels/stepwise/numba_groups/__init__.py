@@ -11,7 +11,7 @@ from ...problem.problems import Outcome, Problems
 from ...problem.rule import Rule
 from ..grouping import grouping
 from ..numba import Search, arguments
-from .records import CRITERIA, MOVE, STATE, TERM, VECTORS, Scratch, Structure
+from .records import CRITERIA, MOVE, STATE, TERM, VECTORS, Opening, Scratch, Structure
 
 
 def bind(problems: Problems, rule: Rule, out: Outcome, stop: np.ndarray) -> Search:
@@ -24,7 +24,8 @@ def bind(problems: Problems, rule: Rule, out: Outcome, stop: np.ndarray) -> Sear
     def run(which: range) -> None:
         if not vars(own):
             own.scratch = _scratch(structure, rule)
-        search(*records, *ranks, structure, own.scratch, which.start, which.stop, stop)
+            own.opening = _opening(own.scratch)
+        search(*records, *ranks, structure, own.scratch, own.opening, which.start, which.stop, stop)
 
     return run
 
@@ -77,3 +78,9 @@ def _scratch(structure: Structure, rule: Rule) -> Scratch:
         tops=np.empty(widest + 1),
         state=np.empty(1, STATE),
     )
+
+
+def _opening(like: Scratch) -> Opening:
+    floats = (np.empty_like(x[0]) for x in (*[like.vectors] * 4, like.blocks))
+    integers = np.empty_like(like.integers[0]), np.empty_like(like.terms), np.empty(3, np.int64)
+    return Opening._make([*floats, *integers])

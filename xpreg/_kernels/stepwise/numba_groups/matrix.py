@@ -144,7 +144,8 @@ def sweep_in_trial(batch: Batch, work: Work, state: Any, k: int, most_inflation:
     w, t = work.scale, state.trial_length
     diagonal, response, role = work.trial_diagonal, work.trial_response, work.trial_role
     d, v, row = np.float64(diagonal[k]), np.float64(response[k]), address(work.history, t)
-    weight, adding, inflated = 1 / d, role[k] == OPEN, full(w, 0) > 0
+    work.weights[t] = 1 / d  # It is used as it is stored, so that `reopen` rounds alike.
+    weight, adding, inflated = np.float64(work.weights[t]), role[k] == OPEN, full(w, 0) > 0
     if state.for_good and work.slot[k] < 0:  # Its row may never be needed again.
         _read_row(batch, work, state, k, row)
         age = 0
@@ -164,7 +165,7 @@ def sweep_in_trial(batch: Batch, work: Work, state: Any, k: int, most_inflation:
         store(diagonal, j, where(hot, -weight, load(diagonal, j) - u * u * weight))
         store(response, j, where(hot, v * abs(weight), load(response, j) - u * (v * weight)))
         store(role, j, where(hot, INSIDE if adding else OPEN, load(role, j)))
-    work.weights[t], work.pivots[t], state.trial_length = weight, k, t + 1
+    work.pivots[t], state.trial_length = k, t + 1
     if adding:
         state.growth, state.fall = state.growth + 1, state.fall + v * v * weight
     else:

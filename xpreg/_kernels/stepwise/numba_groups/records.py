@@ -47,6 +47,19 @@ class Scratch(NamedTuple):
     state: Array
 
 
+class Opening(NamedTuple):
+    """One thread's copy of these fields of `Work`, as they were when a search started."""
+
+    scale: Array
+    diagonal: Array
+    role: Array
+    kind: Array
+    blocks: Array
+    inside: Array
+    terms: Array
+    counts: Array  # The length of the history, and the groups and their members in the model.
+
+
 class Work(NamedTuple):
     """One search. Vectors are pointers to `width` floats, zero from p on."""
 
@@ -123,6 +136,7 @@ STATE = np.dtype(
         ("n_arrivals", "i8"),
         ("inflation", "f8"),  # The model's largest variance inflation factor.
         ("checked_design", "i8"),  # The last matrix that was found sound, or -1.
+        ("opener", "i8"),  # The problem whose `Opening` is kept, or -1.
         # The last trial: first as in `Trial`,
         ("growth", "i8"),
         ("rise", "f8"),

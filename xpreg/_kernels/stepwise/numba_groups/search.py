@@ -17,7 +17,8 @@ from ..numba.records import INSIDE, OPEN, Batch, Results, Settings
 from ..numba.signatures import signature
 from .choice import check_signs, choose, list_moves, record
 from .matrix import accept_trial, begin_trial, fault_in_matrix, forget_sweeps, sweep_in_trial
-from .records import BIC, LEADER, LONE, MOVE, STATE, TERM, Scratch, Structure, Work
+from .opening import keep_opening, opens_alike, reopen
+from .records import BIC, LEADER, LONE, MOVE, STATE, TERM, Opening, Scratch, Structure, Work
 from .trials import attempt, find_dormant, foresee
 
 
@@ -27,7 +28,8 @@ def _types(dtype: str) -> tuple[Any, ...]:
     rest = [types.Array(from_dtype(np.dtype(x)), 1, "C") for x in (TERM, MOVE, float, STATE)]
     scratch = [table] * 6 + [array("int64", 2), *rest]
     own = [ranks, ranks, types.NamedTuple(structure, Structure), types.NamedTuple(scratch, Scratch)]
-    *leading, _, stop = signature(dtype, own)
+    kept = [*[array(dtype, 1)] * 5, array("int64", 1), rest[0], array("int64", 1)]
+    *leading, _, stop = signature(dtype, [*own, types.NamedTuple(kept, Opening)])
     return (*leading, stop)
 
 
@@ -40,6 +42,7 @@ def solve(
     path_df: Array,
     structure: Structure,
     scratch: Scratch,
+    opening: Opening,
     start: int,
     end: int,
     stop: Array,
@@ -48,11 +51,19 @@ def solve(
     keep_loops_rolled()
     batch, rule, out = by_reference(given), by_reference(settings), by_reference(results)
     groups, work, state = by_reference(structure), by_reference(_work(scratch)), scratch.state[0]
-    state.checked_design = -1
+    kept, state.checked_design, state.opener = by_reference(opening), -1, -1
     for b in range(start, end):
         _begin(batch, b, rule, groups, work, state)
         if state.status & FAILED == 0 and len(batch.force) + len(batch.start) > 0:
-            _start(batch, rule, groups, work, state, stop)
+            if opens_alike(batch, rule, work, state, kept):
+                reopen(groups, work, state, kept)
+            else:
+                flags, state.status, state.opener = state.status, 0, -1
+                _start(batch, rule, groups, work, state, stop)
+                is_shared = b + 1 < end and batch.design[b + 1] == batch.design[b]
+                if is_shared and not (state.status or rule.lenient):
+                    keep_opening(batch, groups, work, state, kept)
+                state.status |= flags
         if state.status & FAILED == 0:
             _search(batch, rule, groups, work, out, path_df, state, stop)
         if peek(stop):
@@ -248,6 +259,7 @@ def _is_kept_without_rank(batch: Batch, groups: Structure, b: int, g: int) -> bo
 @part
 def _restart(batch: Batch, rule: Settings, work: Work, state: Any) -> None:
     """Let go of a full history, and sweep the model's columns anew."""
+    state.opener = -1
     forget_sweeps(rule, work, state)
     begin_trial(work, state)
     for j in range(0, work.width, lanes(work.scale)):
