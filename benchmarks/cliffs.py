@@ -1,7 +1,7 @@
 """Sweep one size at a time, and show where the time jumps by more than the work does.
 
 Usage: python benchmarks/cliffs.py [--numpy] [sweep ...]
-A jump is the ratio of two neighbours' times, over that of their work, either way.
+A jump is a fall in time from one size to the next, or a rise beyond that of the work.
 """
 
 import sys
@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 import xpreg
-from measure import load_kernels, seconds
+from measure import is_quick, load_kernels, seconds
 
 rng = np.random.default_rng(0)
 
@@ -46,16 +46,30 @@ SWEEPS = {
 }
 
 
+def sweep(name, **options):
+    """The sizes, the least of four times at each, and the jumps between them."""
+    sizes, make, power = SWEEPS[name]
+    sizes = sizes[:2] if is_quick() else sizes
+    calls = (partial(make(size), **options) for size in sizes)
+    with warnings.catch_warnings(action="ignore"):
+        times = np.array([min(seconds(each) for _ in range(4)) for each in calls])
+    rise, growth = times[1:] / times[:-1], np.divide(sizes[1:], sizes[:-1]) ** power
+    return sizes, times, np.maximum(rise / growth, 1 / rise)
+
+
+def worst():
+    load_kernels()
+    default, plain = (
+        max(sweep(name, kernel=kernel)[2].max() for name in SWEEPS)
+        for kernel in ("auto", "portable")
+    )
+    return f"{default:.1f}x, or {plain:.1f}x on plain NumPy"
+
+
 def main(*names):
-    warnings.simplefilter("ignore")
-    options = {"kernel": "portable"} if "--numpy" in names else {}
     load_kernels()
     for name in [x for x in names if x != "--numpy"] or SWEEPS:
-        sizes, make, power = SWEEPS[name]
-        calls = (partial(make(size), **options) for size in sizes)
-        times = np.array([min(seconds(each) for _ in range(4)) for each in calls])
-        rise, growth = times[1:] / times[:-1], np.divide(sizes[1:], sizes[:-1]) ** power
-        jumps = np.maximum(rise / growth, 1 / rise)
+        sizes, times, jumps = sweep(name, kernel="portable" if "--numpy" in names else "auto")
         at = int(jumps.argmax())
         print(f"{name}: the worst jump is {jumps[at]:.1f}, from {sizes[at]} to {sizes[at + 1]}")
         print("  ms:", *(f"{size}: {1e3 * t:.3g}," for size, t in zip(sizes, times, strict=True)))

@@ -18,6 +18,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_info
 
 import xpreg
 from measure import figure, in_new_process
@@ -33,6 +34,7 @@ SECTIONS = {
     "other_work": ("race", "other_work"),
     "criteria": ("race", "criteria"),
     "shapes": ("shapes", "compare"),
+    "cliffs": ("cliffs", "worst"),
     "peers": ("peers", "compare"),
     "subsets": ("subsets", "compare"),
     "loops": ("loops", "compare"),
@@ -51,7 +53,9 @@ def machine():
     libraries = ", ".join(f"{name} {version(name)}" for name in ("NumPy", "Numba", "JAX"))
     cores = xpreg.backends()["numpy"].device.removeprefix("cpu ")
     processor = model[1] if model else platform.machine()
-    return f"{processor} {cores}; Python {platform.python_version()}, {libraries}"
+    blas = {x["architecture"] for x in threadpool_info() if x.get("architecture")}
+    tuned = f"; BLAS for {', '.join(sorted(blas))}" if blas else ""
+    return f"{processor} {cores}; Python {platform.python_version()}, {libraries}{tuned}"
 
 
 def chart(ratios, file):

@@ -83,7 +83,7 @@ SHORTCUTS = {
     "`across`": (across, "a batch, p = 10", 9),
     "`fixed groups`": (fixed_groups, "a forced factor", 3),
     "narrow products": (narrow_products, "a batch of rows, p = 10", 7),
-    "compiled downdates": (downdate, "2% gaps, p = 30", 5),
+    "compiled gaps": (downdate, "2% gaps, p = 30", 5),
     "compiled windows": (windows, "1,000 rows, p = 20", 5),
 }
 
