@@ -47,12 +47,14 @@ SWEEPS = {
 
 
 def sweep(name, **options):
-    """The sizes, the least of four times at each, and the jumps between them."""
+    """The sizes, the least of six times at each, and the jumps between them."""
     sizes, make, power = SWEEPS[name]
     sizes = sizes[:2] if is_quick() else sizes
-    calls = (partial(make(size), **options) for size in sizes)
-    with warnings.catch_warnings(action="ignore"):
-        times = np.array([min(seconds(each) for _ in range(4)) for each in calls])
+    times = np.full(len(sizes), np.inf)
+    for i in [*range(len(sizes))] * 2:  # Two passes, since a spell of noise looks like a cliff.
+        each = partial(make(sizes[i]), **options)
+        with warnings.catch_warnings(action="ignore"):
+            times[i] = min(times[i], *(seconds(each) for _ in range(3)))
     rise, growth = times[1:] / times[:-1], np.divide(sizes[1:], sizes[:-1]) ** power
     return sizes, times, np.maximum(rise / growth, 1 / rise)
 
