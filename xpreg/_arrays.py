@@ -149,6 +149,8 @@ def asarray_like(value: Any, like: Array, dtype: DType = None) -> Array:
     """`value`, which is on the host or already in the library of `like`, placed beside `like`."""
     if isinstance(value, np.ndarray) and library(like) == "torch":
         value = value.copy()  # PyTorch takes neither read-only memory nor negative strides.
+    elif isinstance(value, np.ndarray) and library(like) == "jax":
+        value = value.view()  # JAX remembers an array's type by its identity, across x64 modes.
     return namespace(like).asarray(value, dtype=dtype, device=device(like))
 
 

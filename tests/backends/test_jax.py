@@ -306,3 +306,21 @@ def test_a_lone_failure_under_an_eager_gradient_is_named(front):
     X = np.array([[1.0], [2], [np.nan], [4], [6]])
     with pytest.raises(ValueError, match="NONFINITE"):
         jax.grad(lambda y: front(X, y).rss)(jnp.arange(5.0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [{"criterion": "p"}, {"force": [0, 1]}, {"direction": "exhaustive"}],
+    ids=["free", "forced", "exhaustive"],
+)
+def test_the_same_groups_with_x64_on_and_then_off(options):
+    """The tables of a grouping are kept, and so are seen in both modes."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((40, 4)).astype(np.float32)
+    y = X[:, 0] + X[:, 3] + rng.standard_normal(40).astype(np.float32)
+    search = partial(xpreg.stepwise, groups=[0, 0, 1, 2], kernel="portable", **options)
+    expected = search(X, y)
+    for x64 in (True, False):
+        with jax.enable_x64(x64):
+            assert_allclose(jax.jit(search)(X, y).coef, expected.coef, rtol=1e-3)
