@@ -1,6 +1,6 @@
 """The options that pick out columns: ``force``, ``exclude``, ``start`` and ``groups``."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -28,10 +28,10 @@ class Columns(NamedTuple):
     grid: str | None = None  # The coordinates of the batch, if it came with ``dim``.
     fills: bool = False  # Whether gaps in numeric columns take their means.
     unfilled: bool = False  # Whether that is left to the search.
-    levels: Mapping[str, np.ndarray] = {}  # For each of a formula's `inner_factors`: marks (n, k).
-    dummies: np.ndarray | None = (
-        None  # If it `fills`: the design, with zeros for what can be filled.
-    )
+    # For each of a formula's `inner_factors`, a function that marks each row's level, (n, k).
+    levels: Mapping[str, Callable[[], np.ndarray]] = {}
+    # If there are gaps to fill: the design, with zeros for the columns that can be filled.
+    dummies: np.ndarray | None = None
 
     @classmethod
     def of(cls, terms: Sequence[Term]) -> Self:

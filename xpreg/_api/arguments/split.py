@@ -16,7 +16,7 @@ from ..tables.formulas import has_intercept, is_formula
 from ..tables.frames import read_rows
 from ..tables.grids import is_data_array, is_xarray
 from ..tables.reader import Source, indexes_disagree, listing
-from ..tables.recipes import Reader, inner_factors, refuse_lags, refuse_learning
+from ..tables.recipes import refuse_lags, refuse_learning
 from .columns import Columns
 from .hierarchy import follows_formula
 from .inputs import Rows, as_real
@@ -71,7 +71,7 @@ def read_split(
                 raise ValueError(f'{name} needs a window; pass one, such as window="expanding"')
         if asked.by is None:
             rows, columns, _ = read_rows(X, y, weights, frequencies, **how)
-            return *for_search(rows, _with_levels(columns, y), how.get("options")), None
+            return *for_search(rows, columns, how.get("options")), None
     elif how["fills"]:
         raise ValueError(
             'missing="mean" cannot be used with window, since each window would need a copy of X; '
@@ -92,7 +92,6 @@ def read_split(
         raise indexes_disagree("X", "by")
     if is_formula(X):
         _check_formula(columns.terms, y, how.get("options"))
-        columns = _with_levels(columns, y)
     if asked.window is None:
         rows = with_means(rows, columns, how.get("options"), codes)
         order, sizes = sorted_by(codes + 1)
@@ -108,14 +107,6 @@ def _check_formula(terms: Any, data: Any, options: Mapping[str, Any] | None) -> 
     # Moments have no options, and do not know yet whether their search will have an intercept.
     intercept = options is not None and has_intercept(terms)
     refuse_learning(terms, table, intercept, follows_formula((options or {}).get("hierarchy")))
-
-
-def _with_levels(columns: Columns, data: Any) -> Columns:
-    """The `columns`, with the levels in the table `data` that their dummies do not show."""
-    if not (inner := inner_factors(columns.terms or ())):
-        return columns
-    reader = Reader(Source("data", data))
-    return columns._replace(levels={x.text: reader.marks(x) for x, _ in inner})
 
 
 def _without(table: Any, names: list[str]) -> Any:

@@ -19,7 +19,7 @@ from ..arguments.inputs import batch_shape, guard_weights
 from ..arguments.split import Split
 from ..results.gaps import gaps_of
 from ..tables import keys
-from ..tables.absent import Absent, factors, level_shares
+from ..tables.absent import Absent, factors, level_marks
 from ..tables.reader import listing
 from . import pieces, rolling, spans
 
@@ -85,7 +85,7 @@ def _without_keyless(arrays: Arrays, split: Split) -> Arrays:
 def _absent(
     arrays: Arrays, like: Array, columns: Columns, drop_missing: bool, split: Split
 ) -> Absent:
-    if not ((found := list(factors(columns.terms))) or columns.levels):
+    if not (any(factors(columns.terms)) or columns.levels):
         return {}
     X = to_numpy(columns.as_read(arrays)["X"]).reshape(arrays["X"].shape[-2:])  # One design.
     tests = [arrays[name] > 0 for name in ("weights", "frequencies") if name in arrays]
@@ -98,8 +98,8 @@ def _absent(
     kept = cast(np.ones(len(X)), like, "bool")
     for test in tests:
         kept = kept & cast(to_numpy(test) if is_concrete(test) else test, like, "bool")
-    absent, dummies = {}, {term.name: level_shares(term, X[:, at]) > 0 for term, at in found}
-    for name, levels in {**columns.levels, **dummies}.items():
+    absent = {}
+    for name, levels in level_marks(columns.terms, X, columns.levels).items():
         marks = kept[..., None, :] & cast(levels.T, like, "bool")
         lacks = counts(marks, split.spans) == 0
         lacks = lacks if (places := split.places) is None else take(lacks, places, -1)

@@ -3,7 +3,7 @@
 The problems of a batch share their dummies, though each may keep other rows.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -13,6 +13,9 @@ from .encoding import Term, blocks
 
 Absent: TypeAlias = dict[str, Array]
 """By the name of a factor, which of its k levels each problem lacks: (..., k) booleans."""
+
+Levels: TypeAlias = Mapping[str, Callable[[], np.ndarray]]
+"""As `Columns.levels`."""
 
 
 def factors(terms: Sequence[Term] | None) -> Iterator[tuple[Term, slice]]:
@@ -30,24 +33,29 @@ def level_shares(term: Term, dummies: Array) -> Array:
     return xp.concat([1 - xp.sum(dummies, axis=-1, keepdims=True), dummies], axis=-1)
 
 
+def level_marks(terms: Sequence[Term] | None, X: Array, levels: Levels) -> dict[str, Array]:
+    """By the name of a factor, which level each row of X (n, p) has: (n, k) booleans."""
+    plain = {term.name: level_shares(term, X[:, at]) > 0 for term, at in factors(terms)}
+    return {name: read() for name, read in levels.items() if name not in plain} | plain
+
+
 def absent_from_rows(
     terms: Sequence[Term] | None,
     arrays: Mapping[str, Array],
     drop_missing: bool,
-    levels: Mapping[str, np.ndarray] | None = None,
+    levels: Levels | None = None,
 ) -> Absent:
     """The levels that no row kept has. `arrays` are X, y and any weights and ``exclude``.
 
     Factors that have no dummies of their own come as `Columns.levels`.
     """
-    found = list(factors(terms))
-    if not (found or levels):
+    if not (any(factors(terms)) or levels):
         return {}
     X = arrays["X"].reshape(arrays["X"].shape[-2:])  # A table is one design, whatever its axes.
     if (kept := _kept_rows(X, arrays, drop_missing)) is None:
         return {}
     kept = cast(kept, kept, "float32")
-    marks = {**(levels or {}), **{x.name: level_shares(x, X[:, at]) > 0 for x, at in found}}
+    marks = level_marks(terms, X, levels or {})
     return {name: kept @ cast(x, kept, "float32") == 0 for name, x in marks.items()}
 
 

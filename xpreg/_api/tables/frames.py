@@ -6,6 +6,7 @@ options that pick columns, and the result, will speak of the table's own.
 
 import sys
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence, Set
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ from .reader import (
     is_null,
     numbers_of,
 )
+from .recipes import Reader, inner_factors
 from .spelling import refuse_disguised
 
 
@@ -96,8 +98,10 @@ def read_rows(
 
 
 def _with_dummies(read: Design) -> Design:
-    """What was `read`, with `Columns.dummies` if its gaps are to be filled."""
+    """What was `read`, with `Columns.dummies` if it has gaps to fill."""
     if not (read.columns.fills and (fixed := unfillable(read.columns)).any()):
+        return read
+    if not np.isnan(read.rows.X).any():
         return read
     return read._replace(columns=read.columns._replace(dummies=np.where(fixed, read.rows.X, 0)))
 
@@ -164,7 +168,8 @@ def _read_formula(given: dict[str, Any], how: _Reading, apart: Collection[str]) 
     fixed = forced.always | (how.options is None and how.whole)
     X, terms = encoder.design(in_play, fixed, kept, total, y)
     columns = Columns.of(terms)._replace(library=table.library, responses=responses)
-    return Design(rows._replace(X=X), columns._replace(fills=how.fills), index)
+    levels = {x.text: partial(Reader(table).marks, x) for x, _ in inner_factors(terms)}
+    return Design(rows._replace(X=X), columns._replace(fills=how.fills, levels=levels), index)
 
 
 def _read(given: dict[str, Any], how: _Reading) -> Design:
