@@ -256,8 +256,8 @@ def _by_tiles(data: Observations, dtype: str, tile: int, together: bool, **how: 
     width = p + data.y.shape[1]
     rows, group = tile // width, max(1, tile // (width * max(n, 1)))
     if together:  # Frequencies alone are read where they lie, so their runs can be longer.
-        room = tile * (16 if data.weights is None and data.y.shape[:2] == (1, 1) else 4)
-        rows, group = room // (designs * data.y.shape[1] + 16 * p), designs
+        tiles = 16 if data.weights is None and data.y.shape[:2] == (1, 1) else 4
+        rows, group = tiles * tile // (designs * data.y.shape[1] + tiles * p), designs
     rows = max(least_rows(p), rows)
 
     def part(first: int, top: int) -> Sums:
