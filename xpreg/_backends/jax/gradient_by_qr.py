@@ -5,12 +5,12 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from ..._arrays import Array
+from ..._arrays import Array, asarray_like
 from ..._kernels.problem.inputs import Grid, axis_length
 from ..._kernels.problem.rule import Rule
+from ..._kernels.stepwise.grouping import grouping
 from ..._kernels.stepwise.second_search import some_problems
 from ..._kernels.sums.moments import row_weights
 from ..._kernels.sums.sources import SOURCES
@@ -106,14 +106,14 @@ def _padded_qr(A: Array, live: Array) -> tuple[Array, Array]:
 
 def _tests_of_groups(Z: Array, selected: Array, df: Array, rule: Rule) -> Array:
     """The F ratio of each column's group, (p,). Z is ``[X, y]``, scaled."""
-    label, y = np.array(rule.groups, np.int32), Z[:, -1]
-    firsts, place = np.unique(label, return_inverse=True)
+    y, found = Z[:, -1], grouping(rule.groups)
+    label, firsts = asarray_like(found.label, Z), asarray_like(found.first, Z)
     inside = (selected & (label[:, None] == label)).any(-1)
 
     @jax.checkpoint
     def test(first: Array) -> Array:
         """The group enters last, after the model's other columns and then their dormant ones."""
-        own = label == first
+        own = label == label[first]
         turn = jnp.where(own, 2, jnp.where(selected, 0, jnp.where(inside, 1, 3)))
         order = jnp.argsort(turn)
         live = _independent(lax.stop_gradient(Z[:, order]), turn[order] < 3, rule.tol.finest)
@@ -123,7 +123,7 @@ def _tests_of_groups(Z: Array, selected: Array, df: Array, rule: Rule) -> Array:
         left = df - jnp.where(inside[first], 0, rank)
         return (along * along * adds).sum() / safe(rank) * left / safe(rss)
 
-    return lax.map(test, firsts)[place.astype(np.int32)]
+    return lax.map(test, firsts)[label]
 
 
 def _independent(A: Array, wanted: Array, least: float) -> Array:

@@ -5,8 +5,6 @@ The responses are float64, with contiguous rows.
 
 from typing import Any
 
-from numba import types
-
 from ..._arrays import Array
 from .compiling import array, entry
 from .simd import (
@@ -23,7 +21,7 @@ from .simd import (
     where,
 )
 
-_AHEAD = 2048  # Bytes. The processor does not fetch ahead of masked loads by itself.
+_AHEAD = 2048  # So many bytes of the responses are asked for before they are read.
 _RESPONSES, _TABLE = array("float64", 3, "A", readonly=True), array("float64", 2, "A")
 
 
@@ -51,7 +49,7 @@ def survey(y: Array, w: Array, count: Array, bits: Array, lacking: Array, mean: 
 
 
 def _deviations_signature(dtype: str) -> tuple[Any, ...]:
-    return _RESPONSES, types.Array(types.intp, 1, "C"), _TABLE, _TABLE, array("float64", 3)
+    return _RESPONSES, array("intp", 1), _TABLE, _TABLE, array("float64", 3)
 
 
 @entry(_deviations_signature)

@@ -154,14 +154,14 @@ largest = _reduction(_larger)
 total = _reduction(lambda builder, a, b: builder.fadd(a, b))
 
 
+def _packed(builder: Any, mask: Any) -> Any:
+    return builder.zext(builder.bitcast(mask, ir.IntType(mask.type.count)), INT64)
+
+
 @intrinsic
 def as_bits(typing: Any, mask: Any) -> Definition:
     """The lanes as the bits of a number, from the lowest up."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.zext(builder.bitcast(args[0], ir.IntType(mask.lanes)), INT64)
-
-    return types.int64(mask), emit
+    return types.int64(mask), lambda _, builder, sig, args: _packed(builder, args[0])
 
 
 @intrinsic
@@ -180,9 +180,7 @@ def first(typing: Any, mask: Any) -> Definition:
     """The first true lane, or the lowest bit that is set in an int64; 64 if there is none."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = args[0]
-        if isinstance(mask, Vector):
-            bits = builder.zext(builder.bitcast(bits, ir.IntType(mask.lanes)), INT64)
+        bits = _packed(builder, args[0]) if isinstance(mask, Vector) else args[0]
         return call_llvm(builder, "cttz.i64", INT64, bits, BIT(0))
 
     return types.int64(mask), emit

@@ -78,10 +78,8 @@ def _totals(gaps: Gaps, wanted: np.ndarray) -> _Totals:
     origin, xx = np.zeros((D, p)), np.zeros((D, p + 1, p + 1))
     xy, yy = np.zeros((D, M, p + 1)), np.zeros((D, M))
     runs = [slice(top, top + rows) for top in range(0, n, rows)]
-    step, deviations = (
-        max(GAPS_TILE_CELLS // rows, p),
-        _deviations_compiled if gaps.compiled else _deviations,
-    )
+    step = max(GAPS_TILE_CELLS // rows, p)
+    deviations = _deviations_compiled if gaps.compiled else _deviations
     for d, _ in boxes((D, 1), GAPS_TILE_CELLS // (rows * max(p, M))):
         if gaps.centre:
             origin[d] = _means(X[d], gaps.w[d], runs)
